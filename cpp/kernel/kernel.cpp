@@ -1,0 +1,312 @@
+// The fused steps. See Note [One kernel, many instruction sets].
+//
+//   A = w_in[contexts]                      N x D    step.in
+//   B = w_out[target, negatives]            M x D    step.out
+//   G = lr * (labels - sigmoid(A @ B.T))    N x M
+//   A += G @ B
+//   B += G.T @ A
+//
+// Nothing is copied out: the products read and write the matrices through row pointers. B is taken
+// kTile rows at a time, and G is stored as one N x kTile block after another.
+// hogbatch_torch/_reference.py has the plain version of each step.
+//
+// Note [Repeated rows]
+// Both updates must see the rows as they were, and a row named twice must receive both updates.
+// For A, all of G.T @ A is taken before any row changes, and each update reloads its row. For B, a
+// repeat hands its column of G to the first mention, and so neither adds nor contributes anything.
+#include "kernel/kernel.h"
+
+#include "kernel/simd.h"
+
+namespace hogbatch::CPU_CAPABILITY {
+namespace {
+
+constexpr int kTile = 6;  // a target and five negatives
+// Scores are cut off here before exp, to stay clear of infinities and slow denormals.
+constexpr float kScoreLimit = 30.f;
+
+INLINE inline Vec sigmoid(Vec score) {
+  const Vec bounded = at::vec::clamp(score, Vec(-kScoreLimit), Vec(kScoreLimit));
+  return Vec(1.f) / (Vec(1.f) + bounded.neg().exp_u20());
+}
+
+// Binary cross-entropy. A NaN or infinite score gives a loss that is not finite.
+INLINE inline Vec pair_loss(Vec score, Vec label) {
+  const Vec tail = at::vec::clamp_max(score.abs(), Vec(kScoreLimit)).neg().exp_u20();
+  // log(1 + tail) = 2 atanh(t), whose series needs few terms because t <= 1/3.
+  const Vec t = tail / (Vec(2.f) + tail), t2 = t * t;
+  Vec series(2.f / 9);
+  UNROLL for (int power = 7; power > 0; power -= 2) series = fmadd(series, t2, Vec(2.f / power));
+  return fmadd(series, t, score.abs() * Vec(0.5f) + score * (Vec(0.5f) - label));
+}
+
+// Writes one Rows x Cols tile of A @ B.T.
+template <int Rows, int Cols>
+FLATTEN void score_tile(float* const* a, float* const* b, int64_t dim, float* scores) {
+  Vec dots[Rows * Cols];
+  UNROLL for (Vec& dot : dots) dot = Vec(0.f);
+  for_columns<1>(dim, [&](auto columns) INLINE {
+    Vec x[Rows];
+    UNROLL for (int r = 0; r < Rows; ++r) x[r] = columns.load(a[r], 0);
+    UNROLL for (int c = 0; c < Cols; ++c) {
+      const Vec y = columns.load(b[c], 0);
+      UNROLL for (int r = 0; r < Rows; ++r) dots[r * Cols + c] = fmadd(x[r], y, dots[r * Cols + c]);
+    }
+  });
+  constexpr int kRest = Rows * Cols % kLanes, kWhole = Rows * Cols - kRest;
+  UNROLL for (int i = 0; i < kWhole; i += kLanes) sum_each<kLanes>(dots + i).store(scores + i);
+  if constexpr (kRest > 0) sum_each<kRest>(dots + kWhole).store(scores + kWhole);
+}
+
+// Calls body.operator()<Cols>(first) for each tile of B's rows from `begin` to `end`.
+template <typename Body>
+INLINE inline void for_tiles(int64_t begin, int64_t end, const Body& body) {
+  for (int64_t first = begin; first < end; first += kTile) {
+    with_constant<kTile>(end - first,
+                         [&]<int Cols>() INLINE { body.template operator()<Cols>(first); });
+  }
+}
+
+INLINE inline int64_t tile_width(int64_t rows_left) {
+  return rows_left < kTile ? rows_left : kTile;
+}
+
+// Writes G for the `count` rows at `a`, and returns the loss. Uses the space after G too.
+INLINE inline float gradients(const Step& step, float* const* a, int64_t count, float* g) {
+  const int64_t pairs = count * step.num_out;
+  float* labels = g + ((pairs + 31) & -16);
+  for (int64_t i = 0; i < pairs; i += kLanes) Vec(0.f).store(labels + i);
+  for (int64_t n = 0; n < count; ++n) labels[n * tile_width(step.num_out)] = 1.f;
+
+  for_tiles(0, step.num_out, [&]<int Cols>(int64_t first) INLINE {
+    for (int64_t n = 0, rows; n < count; n += rows) {
+      // A tile of one row would wait on its own sums, so the last two tiles are evened out.
+      const int64_t left = count - n;
+      rows = left <= kDepth ? left : (left < 2 * kDepth ? (left + 1) / 2 : kDepth);
+      with_constant<kDepth>(rows, [&]<int Rows>() INLINE {
+        score_tile<Rows, Cols>(a + n, step.out + first, step.dim, g + first * count + n * Cols);
+      });
+    }
+  });
+
+  Vec(-kScoreLimit).store(g + pairs);  // the spare lanes add no loss
+  Vec loss(0.f);
+  for (int64_t i = 0; i < pairs; i += kLanes) {
+    const Vec score = Vec::loadu(g + i), label = Vec::loadu(labels + i);
+    ((label - sigmoid(score)) * Vec(step.lr)).store(g + i);
+    if (step.wants_loss) loss = loss + pair_loss(score, label);
+  }
+  return sum_lanes(loss);
+}
+
+// See Note [Repeated rows].
+INLINE inline void merge_repeated_outputs(const Step& step, float* g) {
+  const auto cell = [&](int64_t n, int64_t m) -> float& {
+    const int64_t first = m - m % kTile;
+    return g[first * step.num_in + n * tile_width(step.num_out - first) + m - first];
+  };
+  for (int64_t repeat = 1; repeat < step.num_out; ++repeat) {
+    for (int64_t m = 0; m < repeat; ++m) {
+      if (step.out[m] != step.out[repeat]) [[likely]] {
+        continue;
+      }
+      for (int64_t n = 0; n < step.num_in; ++n) cell(n, m) += cell(n, repeat), cell(n, repeat) = 0;
+    }
+  }
+}
+
+// Rows to prefetch. A pass asks for them a few columns at a time, between its products.
+struct Upcoming {
+  const float* const* rows;
+  int64_t count;
+
+  INLINE void prefetch(auto columns) const {
+    for (int64_t i = 0; i < count; ++i) columns.prefetch(rows[i]);
+  }
+};
+
+struct Scratch {
+  float* base;
+  int64_t stride;
+
+  explicit Scratch(const Step& step) : base(step.scratch), stride((step.dim + 15) & -16) {}
+  float* row(int64_t i) const { return base + i * stride; }
+};
+
+// A few columns of Cols rows, held in registers.
+template <int Cols, typename Columns>
+struct Tile {
+  static constexpr int U = Columns::count;
+  Columns columns;
+  Vec cells[Cols][U];
+
+  template <typename Body>
+  INLINE void for_each(const Body& body) {
+    UNROLL for (int c = 0; c < Cols; ++c) UNROLL for (int u = 0; u < U; ++u)
+        body(cells[c][u], c, u);
+  }
+
+  // cells = G.T @ A
+  INLINE void gather(const float* g, float* const* in, int64_t count) {
+    for_each([](Vec& cell, int, int) INLINE { cell = Vec(0.f); });
+    int64_t n = 0;
+    do {
+      Vec a[U];
+      UNROLL for (int u = 0; u < U; ++u) a[u] = columns.load(in[n], u);
+      for_each([&](Vec& cell, int c, int u) INLINE { cell = fmadd(Vec(g[c]), a[u], cell); });
+      g += Cols;
+    } while (++n < count);
+  }
+
+  // Adds the cells to B, and leaves in them B as it was.
+  INLINE void exchange(float* const* out) {
+    UNROLL for (int c = 0; c < Cols; ++c) {
+      float* row = out[c];
+      UNROLL for (int u = 0; u < U; ++u) {
+        const Vec old = columns.load(row, u);
+        columns.store(row, u, old + cells[c][u]);
+        cells[c][u] = old;
+      }
+    }
+  }
+
+  // A += G @ cells
+  INLINE void scatter(const float* g, float* const* in, int64_t count) {
+    int64_t n = 0;
+    do {
+      float* row = in[n];
+      Vec a[U];
+      UNROLL for (int u = 0; u < U; ++u) a[u] = columns.load(row, u);
+      for_each([&](Vec& cell, int c, int u) INLINE { a[u] = fmadd(Vec(g[c]), cell, a[u]); });
+      UNROLL for (int u = 0; u < U; ++u) columns.store(row, u, a[u]);
+      g += Cols;
+    } while (++n < count);
+  }
+};
+
+// The first tile of B updates in one pass. The others need A as it was, so their part of G.T @ A is
+// taken before that pass and waits in scratch.
+enum class Pass { kSaveDelta, kWhole, kApplyDelta };
+
+template <Pass pass, int Cols>
+FLATTEN void update(const Step& step, const float* all_g, int64_t first) {
+  float* const* const in = step.in;
+  float* const* const out = step.out + first;
+  const int64_t count = step.num_in;
+  const float* const g = all_g + first * count;
+  const Scratch scratch(step);
+  const Upcoming upcoming{step.upcoming, step.num_upcoming};
+  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
+    Tile<Cols, decltype(columns)> tile{columns};
+    if constexpr (pass == Pass::kWhole) upcoming.prefetch(columns);
+    if constexpr (pass == Pass::kApplyDelta) {
+      tile.for_each([&](Vec& cell, int c, int u)
+                        INLINE { cell = columns.load(scratch.row(first + c), u); });
+    } else {
+      tile.gather(g, in, count);
+    }
+    if constexpr (pass == Pass::kSaveDelta) {
+      tile.for_each([&](Vec& cell, int c, int u)
+                        INLINE { columns.store(scratch.row(first + c), u, cell); });
+    } else {
+      tile.exchange(out);
+      tile.scatter(g, in, count);
+    }
+  });
+}
+
+template <Pass pass>
+INLINE inline void update_tiles(const Step& step, const float* g, int64_t begin, int64_t end) {
+  for_tiles(begin, end,
+            [&]<int Cols>(int64_t first) INLINE { update<pass, Cols>(step, g, first); });
+}
+
+FLATTEN float hogbatch_step(const Step& step) {
+  float* g = Scratch(step).row(step.num_out);
+  const float loss = gradients(step, step.in, step.num_in, g);
+  merge_repeated_outputs(step, g);
+  update_tiles<Pass::kSaveDelta>(step, g, kTile, step.num_out);
+  update_tiles<Pass::kWhole>(step, g, 0, tile_width(step.num_out));
+  update_tiles<Pass::kApplyDelta>(step, g, kTile, step.num_out);
+  return loss;
+}
+
+// The mean of the context rows predicts the target. As in word2vec, each context row receives the
+// whole of the mean's update.
+FLATTEN float cbow_step(const Step& step) {
+  const Scratch scratch(step);
+  float* mean = scratch.row(0);
+  float* g = scratch.row(1);
+  const int64_t half = step.num_upcoming / 2;
+  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
+    constexpr int U = columns.count;
+    Upcoming{step.upcoming, half}.prefetch(columns);
+    Vec sum[U];
+    UNROLL for (int u = 0; u < U; ++u) sum[u] = columns.load(step.in[0], u);
+    for (int64_t n = 1; n < step.num_in; ++n) {
+      UNROLL for (int u = 0; u < U; ++u) sum[u] = sum[u] + columns.load(step.in[n], u);
+    }
+    UNROLL for (int u = 0; u < U; ++u) columns.store(mean, u, sum[u] * Vec(1.f / step.num_in));
+  });
+  const float loss = gradients(step, &mean, 1, g);
+
+  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
+    constexpr int U = columns.count;
+    Upcoming{step.upcoming + half, step.num_upcoming - half}.prefetch(columns);
+    Vec h[U], delta[U];
+    UNROLL for (int u = 0; u < U; ++u) h[u] = columns.load(mean, u), delta[u] = Vec(0.f);
+    for (int64_t m = 0; m < step.num_out; ++m) {
+      UNROLL for (int u = 0; u < U; ++u) {
+        delta[u] = fmadd(Vec(g[m]), columns.load(step.out[m], u), delta[u]);
+      }
+    }
+    for (int64_t m = 0; m < step.num_out; ++m) {
+      float* row = step.out[m];
+      const Vec weight(g[m]);
+      UNROLL for (int u = 0; u < U; ++u) columns.add(row, u, weight * h[u]);
+    }
+    for (int64_t n = 0; n < step.num_in; ++n) {
+      float* row = step.in[n];
+      UNROLL for (int u = 0; u < U; ++u) columns.add(row, u, delta[u]);
+    }
+  });
+  return loss;
+}
+
+// The paper's Algorithm 1 for one context word: a dot product and two updates per row of B.
+FLATTEN float hogwild_step(const Step& step) {
+  float* const a = step.in[0];
+  float* const delta = step.scratch;
+  for_columns<1>(step.dim, [&](auto columns) INLINE { columns.store(delta, 0, Vec(0.f)); });
+  Vec loss(0.f);
+  for (int64_t m = 0; m < step.num_out; ++m) {
+    float* const b = step.out[m];
+    Vec dot[4] = {0.f, 0.f, 0.f, 0.f};
+    for_columns<4>(step.dim, [&](auto columns) INLINE {
+      UNROLL for (int u = 0; u < columns.count; ++u) {
+        dot[u] = fmadd(columns.load(a, u), columns.load(b, u), dot[u]);
+      }
+    });
+    const Vec score(sum_lanes((dot[0] + dot[1]) + (dot[2] + dot[3]))), label(m == 0 ? 1.f : 0.f);
+    const Vec weight = (label - sigmoid(score)) * Vec(step.lr);
+    if (step.wants_loss) loss = loss + pair_loss(score, label);
+    for_columns<4>(step.dim, [&](auto columns) INLINE {
+      for (int64_t i = m; i < step.num_upcoming; i += step.num_out) {
+        columns.prefetch(step.upcoming[i]);
+      }
+      UNROLL for (int u = 0; u < columns.count; ++u) {
+        const Vec old = columns.load(b, u);
+        columns.store(delta, u, fmadd(weight, old, columns.load(delta, u)));
+        columns.store(b, u, fmadd(weight, columns.load(a, u), old));
+      }
+    });
+  }
+  for_columns<1>(step.dim, [&](auto columns) INLINE { columns.add(a, 0, columns.load(delta, 0)); });
+  return first_lane(loss);
+}
+
+}  // namespace
+
+const Kernel kernel{C10_STRINGIZE(CPU_CAPABILITY), hogbatch_step, hogwild_step, cbow_step};
+
+}  // namespace hogbatch::CPU_CAPABILITY

@@ -1,0 +1,46 @@
+// What a kernel is given and what it offers.
+//
+// Note [One kernel, many instruction sets]
+// kernel.cpp is compiled once per instruction set, each copy in its own namespace. An inline
+// function that two copies share would be linked only once, perhaps with instructions that the CPU
+// lacks. So this header holds plain data only, and the narrowest copy is linked first.
+#pragma once
+
+#include <cstdint>
+
+namespace hogbatch {
+
+// One minibatch, gathered by pointer. A row may appear more than once.
+struct Step {
+  float* const* in;  // rows of w_in: the context words
+  int64_t num_in;
+  float* const* out;  // rows of w_out: the target, then the negatives
+  int64_t num_out;
+  const float* const* upcoming;  // rows that later steps need, to prefetch
+  int64_t num_upcoming;
+  int64_t dim;
+  float lr;
+  bool wants_loss;
+  float* scratch;  // num_out + 2 rows of dim + 2 * num_in + kScratchPadding floats, 64-byte aligned
+};
+
+constexpr int64_t kScratchPadding = 48;
+
+// Updates the rows in place and returns the loss summed over the step's pairs, if it is wanted.
+using StepFunction = float (*)(const Step&);
+
+struct Kernel {
+  const char* name;
+  StepFunction hogbatch;
+  StepFunction hogwild;
+  StepFunction cbow;
+};
+
+// clang-format off
+namespace DEFAULT { extern const Kernel kernel; }
+namespace AVX2 { extern const Kernel kernel; }
+namespace AVX512 { extern const Kernel kernel; }
+namespace NEON { extern const Kernel kernel; }
+// clang-format on
+
+}  // namespace hogbatch

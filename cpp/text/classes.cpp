@@ -1,0 +1,123 @@
+// The counter and the look-up table as private torch classes. Words cross as Arrow lays them out:
+// one tensor of bytes, and one of the offsets between words.
+#include <ATen/ops/empty.h>
+#include <torch/custom_class.h>
+#include <torch/library.h>
+
+#include "text/counter.h"
+#include "text/lookup.h"
+#include "train/checks.h"
+
+namespace hogbatch {
+namespace {
+
+using at::Tensor;
+
+std::string_view as_text(const Tensor& bytes) {
+  const auto span = checked_span<uint8_t>("bytes", bytes);
+  return {reinterpret_cast<const char*>(span.data()), span.size()};
+}
+
+template <typename Visit>
+void for_each_word(const Tensor& bytes, const Tensor& offsets, Visit visit) {
+  const std::string_view text = as_text(bytes);
+  const auto edges = checked_span<int64_t>("offsets", offsets);
+  for (size_t i = 0; i + 1 < edges.size(); ++i) {
+    TORCH_CHECK(0 <= edges[i] && edges[i] < edges[i + 1] && edges[i + 1] <= std::ssize(text),
+                "word ", i, " is empty or lies outside the bytes");
+    visit(i, text.substr(edges[i], edges[i + 1] - edges[i]));
+  }
+}
+
+template <typename Piece>
+Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type) {
+  std::vector<int64_t> starts{0};
+  for (const Piece& piece : pieces) starts.push_back(starts.back() + piece.size());
+  Tensor result = at::empty({starts.back()}, type);
+  auto* data = static_cast<Piece::value_type*>(result.mutable_data_ptr());
+  at::parallel_for(0, pieces.size(), 1, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) std::ranges::copy(pieces[i], data + starts[i]);
+  });
+  return result;
+}
+
+struct CounterClass : torch::CustomClassHolder {
+  CounterClass(int64_t max_bytes, bool pairs) : counter(max_bytes, pairs) {
+    check_range("max_bytes", max_bytes, 1 << 18, INT64_MAX);  // empty tables take a quarter of it
+  }
+
+  int64_t add(Tensor block, bool tokenized) {
+    return counter.add(as_text(block), Splitter(tokenized));
+  }
+
+  void merge(Tensor bytes, Tensor offsets, Tensor counts) {
+    const auto values = checked_span<int64_t>("counts", counts);
+    TORCH_CHECK(counts.numel() + 1 == offsets.numel(), "there must be one count per word");
+    for_each_word(bytes, offsets,
+                  [&](size_t i, std::string_view word) { counter.add_word(word, values[i]); });
+    counter.enforce_limit();
+  }
+
+  // Bytes, offsets and counts, in no particular order.
+  std::tuple<Tensor, Tensor, Tensor> items(int64_t min_count) {
+    std::vector<std::string> bytes(1);
+    std::vector<std::vector<int64_t>> offsets{{0}}, counts(1);
+    counter.for_each([&](std::string_view word, int64_t count) {
+      if (count < min_count) return;
+      offsets[0].push_back((bytes[0] += word).size());
+      counts[0].push_back(count);
+    });
+    return {concatenate(bytes, at::kByte), concatenate(offsets, at::kLong),
+            concatenate(counts, at::kLong)};
+  }
+
+  // The number of distinct words, and the highest count.
+  std::tuple<int64_t, int64_t> summary() {
+    int64_t distinct = 0, highest = 0;
+    counter.for_each([&](std::string_view, int64_t count) {
+      ++distinct;
+      highest = std::max(highest, count);
+    });
+    return {distinct, highest};
+  }
+
+  int64_t pruned_at() { return counter.pruned_at(); }
+
+  Counter counter;
+};
+
+struct LookupClass : torch::CustomClassHolder {
+  LookupClass(Tensor bytes, Tensor offsets) {
+    check_range("the number of offsets", offsets.numel(), 1, INT32_MAX);
+    for_each_word(bytes, offsets, [&](size_t i, std::string_view word) { table[Key(word)] = i; });
+  }
+
+  Tensor ids(Tensor block, bool tokenized, bool in_sentence) {
+    return concatenate(encode(table, as_text(block), Splitter(tokenized), in_sentence), at::kInt);
+  }
+
+  Tensor join(Tensor block, bool tokenized, std::string delimiter) {
+    return concatenate(join_phrases(table, as_text(block), Splitter(tokenized), delimiter),
+                       at::kByte);
+  }
+
+  WordTable table;
+};
+
+}  // namespace
+
+TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
+  m.class_<CounterClass>("_Counter")
+      .def(torch::init<int64_t, bool>())
+      .def("add", &CounterClass::add)
+      .def("merge", &CounterClass::merge)
+      .def("items", &CounterClass::items)
+      .def("summary", &CounterClass::summary)
+      .def("pruned_at", &CounterClass::pruned_at);
+  m.class_<LookupClass>("_Lookup")
+      .def(torch::init<Tensor, Tensor>())
+      .def("ids", &LookupClass::ids)
+      .def("join", &LookupClass::join);
+}
+
+}  // namespace hogbatch

@@ -1,0 +1,53 @@
+// Views of the matrices, and the memory that a thread needs to call a kernel.
+#pragma once
+
+#include <c10/core/CPUAllocator.h>
+
+#include <cstdint>
+#include <vector>
+
+#include "kernel/kernel.h"
+
+namespace hogbatch {
+
+struct Matrix {
+  float* data;
+  int64_t rows;
+  int64_t dim;
+  int64_t stride;
+
+  float* row(int64_t id) const { return data + id * stride; }
+};
+
+// Uninitialised floats on a 64-byte boundary.
+class Floats {
+ public:
+  explicit Floats(int64_t count)
+      : memory_(c10::GetCPUAllocator()->allocate(count * sizeof(float))) {}
+  float* get() const { return static_cast<float*>(memory_.get()); }
+
+ private:
+  c10::DataPtr memory_;
+};
+
+// The buffers behind one thread's Step.
+struct StepBuffers {
+  StepBuffers(int64_t dim, int64_t max_in, int64_t max_out)
+      : in(max_in + 1),
+        out(max_out + 1),
+        upcoming(max_out + 2),
+        scratch((max_out + 2) * (dim + 2 * max_in + kScratchPadding)),
+        dim(dim) {}
+
+  // A step with no rows yet.
+  Step start(float lr, bool wants_loss) {
+    return {in.data(), 0, out.data(), 0, upcoming.data(), 0, dim, lr, wants_loss, scratch.get()};
+  }
+
+  std::vector<float*> in, out;
+  std::vector<const float*> upcoming;
+  Floats scratch;
+  int64_t dim;
+};
+
+}  // namespace hogbatch

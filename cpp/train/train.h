@@ -1,0 +1,42 @@
+// The parallel loops behind the ops. ops.cpp has checked their arguments.
+#pragma once
+
+#include <cstdint>
+#include <span>
+
+#include "kernel/kernel.h"
+#include "train/plan.h"
+#include "train/rows.h"
+
+namespace hogbatch {
+
+struct Batch {
+  const int64_t* contexts;   // size x num_contexts, padded with -1
+  const int64_t* targets;    // size
+  const int64_t* negatives;  // size x num_negatives
+  int64_t size;
+  int64_t num_contexts;
+  int64_t num_negatives;
+};
+
+// Takes one step per target, and returns the summed loss.
+double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch& batch, float lr);
+
+struct Chunk {
+  std::span<const int32_t> ids;
+  Sampling sampling;
+  uint64_t seed;
+  double lr_start;
+  double lr_end;
+};
+
+struct ChunkResult {
+  double loss = 0;
+  int64_t pairs = 0;
+  int64_t words = 0;
+};
+
+ChunkResult train_chunk(StepFunction function, bool cbow, const Weights& w_in, const Weights& w_out,
+                        const Chunk& chunk);
+
+}  // namespace hogbatch
