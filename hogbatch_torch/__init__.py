@@ -1,0 +1,67 @@
+"""Fast word2vec on CPUs. The names in `__all__` are public; the modules behind them are not."""
+
+import importlib as _importlib
+import os as _os
+import sys as _sys
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from ._config import Config as Config
+    from ._data.phrases import Phrases as Phrases
+    from ._errors import HogBatchError as HogBatchError
+    from ._evaluate import AnalogyScore as AnalogyScore
+    from ._evaluate import SimilarityScore as SimilarityScore
+    from ._model import Model as Model
+    from ._model import load as load
+    from ._plot import plot_training as plot_training
+    from ._plot import plot_words as plot_words
+    from ._training.callbacks import Callback as Callback
+    from ._training.callbacks import EarlyStopping as EarlyStopping
+    from ._training.callbacks import Progress as Progress
+    from ._training.callbacks import TensorBoard as TensorBoard
+    from ._training.trainer import Trainer as Trainer
+    from ._training.trainer import train as train
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "AnalogyScore": "_evaluate",
+    "Callback": "_training.callbacks",
+    "Config": "_config",
+    "EarlyStopping": "_training.callbacks",
+    "HogBatchError": "_errors",
+    "Model": "_model",
+    "Phrases": "_data.phrases",
+    "Progress": "_training.callbacks",
+    "SimilarityScore": "_evaluate",
+    "TensorBoard": "_training.callbacks",
+    "Trainer": "_training.trainer",
+    "load": "_model",
+    "plot_training": "_plot",
+    "plot_words": "_plot",
+    "train": "_training.trainer",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _started_as_command() -> bool:
+    program = _sys.argv[0] if _sys.argv else ""
+    if program == "-m":  # Python is still looking for the module that it was told to run
+        return _sys.orig_argv[-len(_sys.argv)].removeprefix("-m") == __name__
+    return _os.path.basename(program) == "hogbatch"
+
+
+# Importing the package registers the ops. The command puts that off, because torch takes seconds
+# to import and `--help` or a config error needs none of it.
+if not _started_as_command():
+    _importlib.import_module("._native", __name__)

@@ -1,0 +1,118 @@
+"""The `hogbatch` command. It parses and prints, and imports torch only when a command needs it."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hogbatch", description="Fast word2vec on CPUs.")
+    parser.add_argument("--version", action="version", version=f"hogbatch-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, model: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if model:
+            sub.add_argument("model", help="a run folder or a file of vectors")
+            sub.add_argument(
+                "--errors",
+                choices=["strict", "replace"],
+                default="strict",
+                help="what to do with broken UTF-8 in a file of vectors",
+            )
+        if model and name != "export":
+            sub.add_argument("--format", choices=["text", "binary"], help="of a file of vectors")
+        return sub
+
+    train = command("train", "train a model, or resume one")
+    train.add_argument(
+        "settings", nargs="*", metavar="[CONFIG] key=value", help="see docs/config.md for the keys"
+    )
+    train.epilog = "example: hogbatch train data.source=corpus.txt output=runs/mine dim=100"
+
+    export = command("export", "write vectors for another tool", model=True)
+    export.add_argument("file", help=".bin, .txt or .vec (word2vec), .tsv (projector), .npz, .npy")
+    export.add_argument(
+        "--format",
+        choices=["binary", "text", "projector", "npz", "npy"],
+        help="the format to write, if the file's name does not tell it",
+    )
+    export.add_argument("--whitespace", metavar="TEXT", help="stands in for a space inside a word")
+
+    similar = command("similar", "list the nearest words", model=True)
+    similar.add_argument("words", nargs="+", help="words to add")
+    similar.add_argument("--negative", nargs="+", default=[], metavar="WORD", help="to subtract")
+    analogy = command("analogy", "A is to B as C is to what?", model=True)
+    analogy.add_argument("words", nargs=3, metavar="WORD", help="A, B and C")
+    for query in (similar, analogy):
+        query.add_argument("-n", "--topn", type=int, default=10, help="answers (default 10)")
+        query.add_argument("--top", type=int, help="answer from this many frequent words only")
+
+    score = command("eval", "score vectors on similarity and analogies", model=True)
+    score.add_argument("--similarity", nargs="+", metavar="SET", help="ws353, simlex999 or files")
+    score.add_argument("--analogy", nargs="+", metavar="SET", help="google or files")
+    score.add_argument("--top", type=int, default=30_000, help="words in analogies (default 30000)")
+    score.add_argument("--keep-case", action="store_true", help="tell letter cases apart")
+    score.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+    plot = command("plot", "draw loss and speed, or a map of words")
+    plot.add_argument("runs", nargs="+", metavar="run", help="run folders")
+    plot.add_argument("--words", nargs="+", metavar="WORD", help="draw these words of one model")
+    plot.add_argument("--neighbours", type=int, default=5, help="per word (default 5)")
+    plot.add_argument("-o", "--output", default="plot.png", help="default: plot.png")
+
+    phrases = command("phrases", "find collocations, for training with data.phrases=FILE")
+    phrases.add_argument(
+        "settings",
+        nargs="*",
+        metavar="[CONFIG] key=value",
+        help="data.* and min_count, as in train",
+    )
+    phrases.add_argument("-o", "--output", default="phrases.json", help="default: phrases.json")
+    phrases.add_argument("--threshold", type=float, default=10.0, help="lowest score (default 10)")
+    phrases.add_argument("--delimiter", default="_", help="joins the words (default _)")
+
+    command("word2vec", "train with the flags of the original word2vec")
+    cache = command("cache", "list or clear the cache of counts and ids")
+    cache.add_argument("--clear", action="store_true", help="remove every entry")
+    cache.add_argument("--dir", help="the cache, if data.cache_dir put it elsewhere")
+    command("info", "show the kernel, the threads and the versions")
+    return parser
+
+
+def _run(arguments: Sequence[str]) -> None:
+    if arguments[:1] == ["word2vec"]:  # argparse cannot read flags such as `-size`
+        from .word2vec import run
+
+        return run(arguments[1:])
+    parser = _parser()
+    parsed, rest = parser.parse_known_args(arguments or ["--help"])
+    if rest and ("settings" not in parsed or any(item.startswith("-") for item in rest)):
+        hint = " Settings are written key=value." if "settings" in parsed else ""
+        parser.error(f"unrecognized arguments: {' '.join(rest)}.{hint}")
+    if rest:
+        parsed.settings += rest
+    from . import commands
+
+    getattr(commands, f"{parsed.command}_command")(parsed)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    from .._console import safe_message
+    from .._errors import HogBatchError
+
+    try:
+        _run(sys.argv[1:] if arguments is None else list(arguments))
+        sys.stdout.flush()
+    except BrokenPipeError:  # such as into `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (HogBatchError, ImportError, OSError, MemoryError, UnicodeError) as error:
+        print(f"error: {safe_message(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,180 @@
+"""What each command does."""
+
+import gc
+import importlib
+import json
+import math
+import os
+import platform
+import shutil
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hogbatch_torch as hb
+
+from .._config import Config, parse_overrides
+from .._console import printable
+from .._errors import HogBatchError
+from .._files import atomic, existing
+
+if TYPE_CHECKING:
+    from .._model import Model
+
+_DEFAULT_OUTPUT = "runs/word2vec"
+
+
+def import_torch() -> None:
+    """The collector would walk torch's million lasting objects again and again, and at exit."""
+    gc.disable()
+    try:
+        importlib.import_module("hogbatch_torch._native")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _config(settings: list[str]) -> Config:
+    if settings and ("=" not in settings[0] or os.path.isfile(settings[0])):
+        config = Config.from_yaml(settings[0], **parse_overrides(settings[1:]))
+    else:
+        config = Config(**parse_overrides(settings))
+    if config.data.source is None:
+        raise HogBatchError("No text to read. Add data.source=PATH, or give a config that has it.")
+    return config
+
+
+def _load(path: str, format_: str | None = None, errors: str = "strict") -> "Model":
+    existing(path)
+    import_torch()
+    return hb.load(path, format_, errors=errors)
+
+
+def _keys(model: "Model", words: list[str]) -> list[Any]:
+    """The shell has only strings, and a model of ids has ints."""
+    has_ids = isinstance(model.words[0], int)
+    return [int(w) if has_ids and w.removeprefix("-").isdecimal() else w for w in words]
+
+
+def _print_ranking(ranking: list[tuple[Any, float]]) -> None:
+    for word, score in ranking:
+        print(f"{score:.4f}\t{printable(word)}")
+
+
+def train_command(args: Namespace) -> None:
+    config = _config(args.settings)
+    import_torch()
+    hb.Trainer(config.replace(output=config.output or _DEFAULT_OUTPUT)).fit()
+
+
+def export_command(args: Namespace) -> None:
+    model = _load(args.model, errors=args.errors)
+    model.export(args.file, args.format, whitespace=args.whitespace)
+
+
+def similar_command(args: Namespace) -> None:
+    model = _load(args.model, args.format, args.errors)
+    positive, negative = _keys(model, args.words), _keys(model, args.negative)
+    _print_ranking(model.most_similar(positive, negative, args.topn, restrict_vocab=args.top))
+
+
+def analogy_command(args: Namespace) -> None:
+    model = _load(args.model, args.format, args.errors)
+    a, b, c = _keys(model, args.words)
+    _print_ranking(model.analogy(a, b, c, args.topn, restrict_vocab=args.top))
+
+
+def _facts(score: Any, *properties: str) -> dict[str, Any]:
+    facts = asdict(score) | {name: getattr(score, name) for name in ("coverage", *properties)}
+    if facts.pop("sections", None):
+        facts["sections"] = {name: _facts(s, "accuracy") for name, s in score.sections.items()}
+    return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in facts.items()}
+
+
+def eval_command(args: Namespace) -> None:
+    model = _load(args.model, args.format, args.errors)
+    if not (args.similarity or args.analogy):
+        args.similarity, args.analogy = ["ws353", "simlex999"], ["google"]
+    ignore_case, results = not args.keep_case, {}
+    for name in args.similarity or ():
+        results[name] = _facts(model.evaluate_similarity(name, ignore_case=ignore_case))
+    for name in args.analogy or ():
+        score = model.evaluate_analogy(name, args.top, ignore_case=ignore_case)
+        results[name] = _facts(score, "accuracy")
+    if args.json:
+        print(json.dumps(results, indent=2))
+        return
+    rows = []
+    for name, facts in results.items():
+        rows += [(name, facts), *((f"  {n}", f) for n, f in facts.get("sections", {}).items())]
+    width = max(len(name) for name, _ in rows)
+    print(f"{'set':{width}}  measure    score  covered")
+    for name, facts in rows:
+        measure = "accuracy" if "accuracy" in facts else "spearman"
+        value = "-" if facts[measure] is None else f"{facts[measure]:.4f}"
+        covered = f"{facts['coverage']:7.1%} ({facts['covered']:,} of {facts['total']:,})"
+        print(f"{printable(name):{width}}  {measure} {value:>7}  {covered}")
+
+
+def plot_command(args: Namespace) -> None:
+    if args.words and len(args.runs) > 1:
+        raise HogBatchError("--words draws one model. Give only one.")
+    if args.words:
+        model = _load(args.runs[0])
+        figure = hb.plot_words(model, _keys(model, args.words), args.neighbours)
+    else:
+        import_torch()
+        figure = hb.plot_training(*args.runs)
+    path = Path(args.output).expanduser()
+    format_ = path.suffix.lower().lstrip(".")
+    if format_ not in figure.canvas.get_supported_filetypes():
+        raise HogBatchError(f"Cannot draw {path}. End its name with .png, .svg or .pdf.")
+    with atomic(path) as file:
+        figure.savefig(file, format=format_, dpi=120)
+    print(f"Wrote {path}")
+
+
+def phrases_command(args: Namespace) -> None:
+    config = _config(args.settings)
+    # A config file's `output` is its run folder, so only one typed here is taken for the file.
+    typed = parse_overrides(item for item in args.settings if item.startswith("output="))
+    output = typed.get("output") or args.output
+    import_torch()
+    phrases = hb.Phrases.find(threshold=args.threshold, delimiter=args.delimiter, **config._given())
+    phrases.save(output)
+    _print_ranking(list(phrases.scores.items())[:10])
+    print(f"Wrote {len(phrases):,} phrases. Train with data.phrases={output}")
+
+
+def cache_command(args: Namespace) -> None:
+    from .._data.cache import cache_folder, entries
+
+    folder = cache_folder(args.dir)
+    found = list(entries(folder))
+    for entry, size, about in found:
+        print(f"{size / 1e6:10,.1f} MB  {printable(about)}")
+        if args.clear:
+            shutil.rmtree(entry)
+    total = sum(size for _, size, _ in found)
+    print(f"{total / 1e6:10,.1f} MB {'removed from' if args.clear else 'in'} {folder}")
+
+
+def info_command(args: Namespace) -> None:
+    import_torch()
+    import torch
+
+    from .. import _machine, _native
+    from .._data.cache import cache_folder
+
+    facts = {
+        "hogbatch-torch": hb.__version__,
+        "torch": torch.__version__,
+        "python": platform.python_version(),
+        "kernel": f"{_native.kernel()} (available: {', '.join(_native.kernels())})",
+        "threads": _machine.default_threads(),
+        "memory": f"{_machine.memory_limit() / 1e9:.1f} GB",
+        "cache": cache_folder(),
+    }
+    for name, value in facts.items():
+        print(f"{name + ':':16}{value}")

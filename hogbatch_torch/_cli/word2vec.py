@@ -1,0 +1,111 @@
+"""`hogbatch word2vec`: the flags and files of the original word2vec and of pWord2Vec."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hogbatch_torch as hb
+
+from .._config import Config
+from .._errors import HogBatchError
+from .._files import atomic, writing
+from .commands import import_torch
+
+_KEYS = {
+    "-train": "data.source",
+    "-read-vocab": "data.vocab",
+    "-size": "dim",
+    "-window": "window",
+    "-negative": "negative",
+    "-sample": "sample",
+    "-threads": "threads",
+    "-iter": "epochs",
+    "-min-count": "min_count",
+    "-alpha": "lr",
+    "-batch-size": "batch_size",
+}
+_SWITCHES = {"-binary": 0, "-cbow": 0, "-debug": 2, "-hs": 0, "-classes": 0}
+_LACKING = {"-hs": "hierarchical softmax", "-classes": "word classes"}
+_FILES = ("-output", "-save-vocab")
+
+_USAGE = """\
+usage: hogbatch word2vec -train FILE -output FILE [flag value ...]
+
+  -train FILE       the text                    -output FILE      the vectors
+  -size 100         length of a vector          -binary 0         1 for the binary format
+  -window 5         context on each side        -cbow 0           1 for CBOW
+  -negative 5       negative samples            -sample 1e-3      subsampling threshold
+  -iter 5           epochs                      -min-count 5      drop rarer words
+  -alpha 0.025      0.05 with -cbow 1           -batch-size N     most context words in a step
+  -threads N        default: all cores          -debug 2          0 for silence
+  -save-vocab FILE  write the vocabulary        -read-vocab FILE  use it in place of counting
+  -disk             do not cache ids
+
+-cbow is 0 unless given, as in pWord2Vec. The original's default is 1."""
+
+
+def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
+    values: dict[str, Any] = {}
+    rest: dict[str, Any] = dict(_SWITCHES)
+    items = list(arguments)
+    while items:
+        flag = items.pop(0)
+        if flag == "-disk":  # pWord2Vec's takes no value, though scripts often give one
+            values["data.cache"] = (items.pop(0) if items[:1] in (["0"], ["1"]) else "1") == "0"
+            continue
+        if flag not in (*_KEYS, *_SWITCHES, *_FILES):
+            raise HogBatchError(
+                f"The flag {flag} is not supported. See `hogbatch word2vec --help`."
+            )
+        if not items:
+            raise HogBatchError(f"{flag} needs a value.")
+        value = items.pop(0)
+        if flag in _SWITCHES and not value.isdecimal():
+            raise HogBatchError(f"{flag} takes a whole number, not {value!r}.")
+        if flag in _KEYS:
+            values[_KEYS[flag]] = value
+        else:
+            rest[flag] = int(value) if flag in _SWITCHES else os.path.expanduser(value)
+    for flag, feature in _LACKING.items():
+        if rest[flag]:
+            raise HogBatchError(f"{flag} {rest[flag]} ({feature}) is not supported. Use {flag} 0.")
+    if "data.source" not in values or not rest.keys() & _FILES:
+        raise HogBatchError("Give -train FILE, and -output FILE or -save-vocab FILE.")
+    values |= {
+        "architecture": "cbow" if rest["-cbow"] else "skipgram",
+        "progress": rest["-debug"] > 0,
+    }
+    return Config({key: flag for flag, key in _KEYS.items()}, **values), rest
+
+
+def run(arguments: Sequence[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "-help", "--help"):
+        print(_USAGE)
+        return
+    config, flags = _parse(arguments)
+    is_first_rank = os.environ.get("RANK", "0") == "0"
+    for path in (Path(flags[flag]) for flag in _FILES if flag in flags and is_first_rank):
+        with writing(path):
+            if path.is_dir():
+                raise IsADirectoryError("it is a folder")
+            if not path.exists():
+                tempfile.TemporaryFile(dir=path.parent).close()
+    import_torch()
+    if "-output" in flags:
+        model = hb.Trainer(config).fit()
+        vocabulary = model._run.vocabulary
+        if is_first_rank:
+            model.export(flags["-output"], "binary" if flags["-binary"] else "text")
+    else:
+        from .._training.setup import vocabulary_alone
+
+        vocabulary = vocabulary_alone(config)
+    if "-save-vocab" in flags and is_first_rank:
+        with atomic(Path(flags["-save-vocab"])) as file:
+            # The original takes the first word for its end of sentence, and drops it from the text.
+            if b"</s>" not in vocabulary.tokens.to_pylist():
+                file.write(b"</s> 0\n")
+            pairs = zip(vocabulary.tokens.to_pylist(), vocabulary.counts.tolist(), strict=True)
+            file.writelines(b"%b %d\n" % pair for pair in pairs)

@@ -1,0 +1,257 @@
+"""Every setting, with its type, its limits and what it means."""
+
+import codecs
+import contextlib
+import decimal
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from .._console import without_secrets
+from .._errors import HogBatchError
+from .._files import PathLike
+from .suggestions import unknown_key
+from .values import Locations, flatten, read_yaml
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _whole_number(value: Any) -> Any:
+    if isinstance(value, str):
+        with contextlib.suppress(ArithmeticError):
+            number = decimal.Decimal(value)  # reads 1e6 and 10_000
+            if number == number.to_integral_value() and abs(number) < 10**30:
+                return int(number)
+    return _number(value)
+
+
+def _expand_home(value: Any) -> Any:
+    return os.path.expanduser(value) if isinstance(value, str | os.PathLike) else value
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError("should be an encoding, such as utf-8, cp1252 or latin-1") from None
+    return codecs.lookup(name).name
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | os.PathLike) else value or []
+
+
+Int = Annotated[int, BeforeValidator(_whole_number)]
+Float = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Location = Annotated[str, BeforeValidator(_expand_home), Field(min_length=1)]
+LocationList = Annotated[list[Location], BeforeValidator(_as_list)]
+# A location, or from Python the object itself. Whoever opens it checks it.
+Given = Annotated[Any, BeforeValidator(_expand_home)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", validate_assignment=True, defer_build=True)
+
+
+class DataConfig(_Section):
+    source: Given = Field(default=None, repr=False)
+    """A file, folder, glob, URL or list of them, `-` for standard input, or an hf:// data set."""
+    split: str = "train"
+    """The split of a hub data set."""
+    subset: str | None = None
+    """The configuration of a hub data set that has several."""
+    column: str | None = None
+    """The column that holds the text, if it is neither the only one nor named `text`."""
+    format: Literal["text", "csv", "tsv", "jsonl", "parquet"] | None = None
+    """The format of the files, if their names do not tell it."""
+    delimiter: str | None = Field(default=None, min_length=1, max_length=1)
+    """The delimiter of a CSV file, if its header does not tell it."""
+    quoted: bool = True
+    """Whether quotation marks in a CSV or TSV file enclose cells."""
+    encoding: Annotated[str, AfterValidator(_known_encoding)] = "utf-8"
+    """The encoding of files that have no byte-order mark."""
+    errors: Literal["strict", "replace"] = "strict"
+    """Whether a byte that does not decode is an error, or becomes U+FFFD."""
+    lowercase: bool = False
+    """Whether to lowercase the text."""
+    normalize: Literal["NFC", "NFKC", "NFD", "NFKD"] | None = None
+    """The Unicode normal form to bring the text to."""
+    split_punctuation: bool = False
+    """Whether punctuation marks become tokens of their own."""
+    phrases: Given = None
+    """Phrases to join while reading: a file from `hogbatch phrases`, a run, or a `Phrases`."""
+    vocab: Location | None = None
+    """A saved vocabulary to use: a run folder, its vocab.json, or lines of `word count`."""
+    cache: bool = True
+    """Whether to keep counts and ids on disk, so that the text need not be parsed again."""
+    cache_dir: Location | None = None
+    """Where to keep them, in place of $HOGBATCH_CACHE or ~/.cache/hogbatch."""
+    count_memory_mb: Int | None = Field(default=None, ge=1, le=2**30)
+    """The memory for counting, beyond which rare words are pruned. Default: a quarter of all."""
+
+
+class SyncConfig(_Section):
+    every_words: Int | None = Field(default=None, ge=1, le=2**53)
+    """The words that a rank trains on between syncs. Default: by ranks and corpus size."""
+    rows: Literal["frequent", "all"] = "frequent"
+    """Whether a sync covers the frequent rows and a turn of the rare ones, or all rows."""
+    lr_scale: Float | None = Field(default=None, gt=0, le=1e4)
+    """The factor on each rank's learning rate. Default: ranks x (1 - momentum)."""
+    momentum: Float | None = Field(default=None, ge=0, lt=1)
+    """Nesterov momentum on the averaged change. Default: by ranks, or 0 if `lr_scale` is set."""
+    overlap: bool = True
+    """Whether training goes on while a sync is under way."""
+    dtype: Literal["bfloat16", "float32"] = "bfloat16"
+    """The type in which changes are sent."""
+    timeout: Float = Field(default=60, ge=1, le=1e6)
+    """The seconds without an answer after which a rank counts as lost."""
+
+
+class CheckpointConfig(_Section):
+    every_seconds: Float | None = Field(default=600, ge=0)
+    """The time between checkpoints. With 0 or null, only a signal writes one."""
+
+
+class EvalConfig(_Section):
+    similarity: LocationList = []
+    """Word-similarity sets to score: `ws353`, `simlex999` or files."""
+    analogy: LocationList = []
+    """Analogy sets to score: `google` or files."""
+    top: Int = Field(default=30_000, ge=1, le=2**31)
+    """How many of the most frequent words take part in analogies."""
+    every_epochs: Float | None = Field(default=1, ge=0)
+    """The epochs between scores. With 0 or null, only the final model is scored."""
+
+
+_SECTIONS: dict[str, type[_Section]] = {
+    "data": DataConfig,
+    "sync": SyncConfig,
+    "checkpoint": CheckpointConfig,
+    "eval": EvalConfig,
+}
+
+
+class Config(_Section):
+    """The settings of a run. Sections are given as dicts, or key by key as "data.column"."""
+
+    output: Location | None = None
+    """The run folder. Without one, Python keeps the model in memory only."""
+    overwrite: bool = False
+    """Whether to replace a finished run, or a checkpoint of other settings, in `output`."""
+    algorithm: Literal["hogbatch", "hogwild"] = "hogbatch"
+    """HogBatch, or the original word2vec's steps as a baseline."""
+    architecture: Literal["skipgram", "cbow"] = "skipgram"
+    """Whether each context word predicts the target, or their mean does."""
+    dim: Int = Field(default=100, ge=1, le=16_384)
+    """The length of a vector."""
+    window: Int = Field(default=5, ge=1, le=10_000)
+    """The most context words on each side of a target."""
+    fixed_window: bool = False
+    """Whether every target gets the whole window, in place of one drawn from 1 to `window`."""
+    negative: Int = Field(default=5, ge=1, le=1_000)
+    """The negative samples per step."""
+    sample: Float = Field(default=1e-3, ge=0, lt=1)
+    """The frequency above which words are subsampled. 0 keeps every word."""
+    min_count: Int = Field(default=5, ge=0, le=2**62)
+    """The fewest times that a word must occur."""
+    max_vocab: Int | None = Field(default=None, ge=1, lt=2**31)
+    """The most words to keep, the most frequent first."""
+    ns_exponent: Float = Field(default=0.75, ge=-1e6, le=1e6)
+    """Negatives are drawn in proportion to their count to this power."""
+    epochs: Int = Field(default=5, ge=1, le=1_000_000)
+    """The passes over the text."""
+    lr: Float | None = Field(default=None, gt=0, le=1e30)
+    """The starting learning rate. Default: 0.025 for skip-gram, 0.05 for CBOW."""
+    batch_size: Int = Field(default=20, ge=1, le=20_000)
+    """The most context words in one skip-gram step."""
+    share_negatives: Int = Field(default=8, ge=1, le=64)
+    """How many distant windows share a set of negatives. 1 is the paper's scheme."""
+    private_rows: Int | None = Field(default=None, ge=0, le=65_536)
+    """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
+    threads: Int | None = Field(default=None, ge=1, le=1_024)
+    """The threads per rank. Default: the cores that the process may use."""
+    seed: Int = Field(default=1, ge=0, lt=2**63)
+    """The seed of all random choices."""
+    init_from: Given = None
+    """A run folder, word2vec file or `Model` to continue from."""
+    freeze: bool = False
+    """Whether the rows taken from `init_from` stay as they are."""
+    progress: bool = True
+    """Whether to show progress and notices. Warnings are always shown."""
+    data: DataConfig = Field(default_factory=DataConfig)
+    sync: SyncConfig = Field(default_factory=SyncConfig)
+    checkpoint: CheckpointConfig = Field(default_factory=CheckpointConfig)
+    eval: EvalConfig = Field(default_factory=EvalConfig)
+
+    def __init__(self, _places: Mapping[str, str] | None = None, /, **values: Any) -> None:
+        def complaint(key: str, text: str) -> str:
+            return f"{_places[key]}: {text}" if _places and key in _places else text
+
+        nested: dict[str, Any] = {}
+        for key, value in flatten(values, _SECTIONS).items():
+            if key not in KEYS:
+                raise HogBatchError(complaint(key, unknown_key(key, KEYS)))
+            section, _, name = key.rpartition(".")
+            (nested.setdefault(section, {}) if section else nested)[name] = value
+        try:
+            super().__init__(**nested)
+        except ValidationError as error:
+            lines = []
+            for problem in error.errors():
+                key = ".".join(map(str, problem["loc"][:2]))
+                rule = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
+                lines.append(complaint(key, f"{key}={problem['input']!r}: {rule}."))
+            raise HogBatchError("\n".join(lines)) from None
+        if self.freeze and self.init_from is None:
+            raise HogBatchError(complaint("freeze", "freeze=true needs init_from. Set that too."))
+
+    @classmethod
+    def from_yaml(cls, path: PathLike, /, **overrides: Any) -> Self:
+        """Reads a config file. `overrides` take the place of its values."""
+        values, places = read_yaml(path)
+        overrides = flatten(overrides, _SECTIONS)
+        places = {key: place for key, place in places.items() if key not in overrides}
+        return cls(places, **flatten(values, _SECTIONS) | overrides)
+
+    def replace(self, /, **changes: Any) -> Self:
+        """A copy with some keys changed."""
+        return type(self)(**self._given() | flatten(changes, _SECTIONS))
+
+    def to_yaml(self) -> str:
+        """The config as a file. Credentials, and objects given from Python, are left out."""
+        nested: dict[str, Any] = {}
+        for key, value in self._plain().items():
+            section, _, name = key.rpartition(".")
+            (nested.setdefault(section, {}) if section else nested)[name] = value
+        return yaml.safe_dump(nested, sort_keys=False)
+
+    def _given(self) -> dict[str, Any]:
+        """The keys that were set, as opposed to left at their defaults."""
+        names = self.model_fields_set | _SECTIONS.keys()
+        return flatten({name: getattr(self, name) for name in names}, _SECTIONS)
+
+    def _plain(self) -> dict[str, Any]:
+        values = {}
+        for key in KEYS:
+            section, _, name = key.rpartition(".")
+            value = getattr(getattr(self, section) if section else self, name)
+            if isinstance(value, str):
+                value = without_secrets(value)
+            elif isinstance(value, Locations) or (section == "eval" and isinstance(value, list)):
+                value = [without_secrets(item) for item in value]
+            elif not isinstance(value, int | float):
+                value = None
+            values[key] = value
+        return values
+
+
+KEYS = [name for name in Config.model_fields if name not in _SECTIONS] + [
+    f"{section}.{name}" for section, schema in _SECTIONS.items() for name in schema.model_fields
+]

@@ -1,0 +1,115 @@
+"""Reads settings from YAML and from the command line, as text under dotted keys.
+
+Values stay text until the schema gives them a type. YAML's own guesses would read `1e-4` as a
+string, `010` as 8 and a column named `no` as False.
+"""
+
+import codecs
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import yaml
+
+from .._errors import HogBatchError
+from .._files import PathLike, existing
+
+
+class Locations(list[str]):
+    """A list known to hold paths or URLs, where a plain list might hold sentences."""
+
+
+def text_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark declares."""
+    marks = [
+        ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+        ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+        ("utf-8-sig", (codecs.BOM_UTF8,)),
+    ]
+    return next((name for name, mark in marks if head.startswith(mark)), None)
+
+
+def read_small_text(path: PathLike) -> str:
+    """A file of settings or test items, with its line ends made plain."""
+    file = existing(path)
+    if file.is_dir():
+        raise HogBatchError(f"{file} is a folder. Give a file.")
+    raw = file.read_bytes()
+    try:
+        text = raw.decode(text_encoding(raw) or "utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise HogBatchError(f"{file}, line {line}: not valid UTF-8. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise HogBatchError(f"{file} is binary, or UTF-16 with no byte-order mark. Use UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _value(node: yaml.Node, where: str) -> Any:
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.tag.endswith(":null") else node.value
+    items = node.value
+    if isinstance(node, yaml.SequenceNode) and all(isinstance(i, yaml.ScalarNode) for i in items):
+        return Locations(item.value for item in items)
+    raise HogBatchError(f"{where}: expected a value or a plain list of values.")
+
+
+def _entries(node: yaml.Node, path: PathLike, section: str = "") -> Iterator[tuple[str, Any, str]]:
+    if not isinstance(node, yaml.MappingNode):
+        raise HogBatchError(
+            f"{path}, line {node.start_mark.line + 1}: a config has lines of `key: value`. To "
+            "train on a text file, give data.source=FILE."
+        )
+    for key, value in node.value:
+        where = f"{path}, line {key.start_mark.line + 1}"
+        name = section + str(_value(key, where)).strip()
+        if isinstance(value, yaml.MappingNode) and not section:
+            yield from _entries(value, path, f"{name}.")
+        else:
+            yield name, _value(value, where), where
+
+
+def read_yaml(path: PathLike) -> tuple[dict[str, Any], dict[str, str]]:
+    """Each key's value, and where in the file it stands."""
+    text = read_small_text(path)
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        remedy = "Use spaces, not tabs." if "\\t" in str(error.problem) else "Mend the YAML."
+        raise HogBatchError(f"{path}, line {line}: {error.problem}. {remedy}") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise HogBatchError(f"{path} is not a YAML config: {error}") from None
+    values: dict[str, Any] = {}
+    places: dict[str, str] = {}
+    for key, value, where in _entries(root, path) if root else ():
+        if key in values:
+            raise HogBatchError(f"{where}: {key} is repeated (see {places[key]}). Keep one.")
+        values[key], places[key] = value, where
+    return values, places
+
+
+def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for argument in arguments:
+        key, equals, text = argument.partition("=")
+        if not equals or not key:
+            raise HogBatchError(f"Expected key=value, such as dim=100, but got {argument!r}.")
+        if text.startswith("[") and text.endswith("]") and not os.path.exists(text):
+            items = (item.strip().strip("'\"") for item in text[1:-1].split(","))
+            values[key] = Locations(filter(None, items))
+        else:
+            values[key] = None if text in ("", "null") else text
+    return values
+
+
+def flatten(values: Mapping[str, Any], sections: Iterable[str]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if key in sections and hasattr(value, "model_fields_set"):
+            value = {name: getattr(value, name) for name in value.model_fields_set}
+        if key in sections and (value is None or isinstance(value, Mapping)):
+            flat |= {f"{key}.{name}": item for name, item in (value or {}).items()}
+        else:
+            flat[key] = value
+    return flat

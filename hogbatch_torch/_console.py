@@ -1,0 +1,108 @@
+"""All that the package says to a person: notices, and progress bars."""
+
+import contextlib
+import logging
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import TextIO
+
+log = logging.getLogger("hogbatch_torch")
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+_URL_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
+
+
+def printable(text: object) -> str:
+    """Spells out the characters that a terminal would obey."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def without_secrets(text: str) -> str:
+    """Removes the login and the query, where tokens travel, from every URL in the text."""
+    return _URL_QUERY.sub(r"\1", _URL_LOGIN.sub("", text))
+
+
+def safe_message(message: object) -> str:
+    return "\n".join(map(printable, without_secrets(str(message)).split("\n")))
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def _stream() -> TextIO:
+    return sys.stdout if _in_notebook() else sys.stderr  # a notebook paints stderr red
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        with contextlib.suppress(OSError):  # a closed pipe must not end a run
+            tqdm.write(prefix + safe_message(record.getMessage()), file=_stream())
+
+
+log.addHandler(_Handler())
+log.setLevel(logging.INFO)
+log.propagate = False
+
+
+@contextlib.contextmanager
+def at_least(level: int) -> Iterator[None]:
+    """Hides the messages under `level`. Progress bars count as INFO."""
+    before = log.level
+    log.setLevel(max(level, before))
+    try:
+        yield
+    finally:
+        log.setLevel(before)
+
+
+class Bar:
+    """A progress bar in a terminal or a notebook, and plain lines anywhere else."""
+
+    _LINE_SECONDS = 10
+
+    def __init__(self, title: str, fraction: float = 0.0) -> None:
+        from tqdm import tqdm
+
+        self._title, self._first_fraction, self._line = title, fraction, ""
+        self._started = self._printed = time.monotonic()
+        self._bar: tqdm | None = None
+        if log.isEnabledFor(logging.INFO) and (_in_notebook() or sys.stderr.isatty()):
+            with warnings.catch_warnings(action="ignore"):  # about a missing ipywidgets
+                from tqdm import auto
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = auto.tqdm(
+                desc=title, total=1.0, bar_format=layout, file=_stream(), miniters=0
+            )
+
+    def show(self, fraction: float | None, words_per_second: float, *details: str) -> None:
+        from tqdm import tqdm
+
+        now = time.monotonic()
+        parts = [tqdm.format_sizeof(words_per_second, " words/s"), *details]
+        fraction = min(fraction or 0.0, 1.0)
+        if self._first_fraction < fraction < 1:
+            left = (now - self._started) * (1 - fraction) / (fraction - self._first_fraction)
+            parts.append(f"{tqdm.format_interval(left)} left")
+        self._line = f"{self._title} {fraction:.0%}, {', '.join(parts)}"
+        if self._bar is not None:
+            self._bar.set_postfix_str(", ".join(parts), refresh=False)
+            self._bar.n = fraction
+            self._bar.update(0)
+        elif now - self._printed >= self._LINE_SECONDS:
+            log.info(self._line)
+            self._printed, self._line = now, ""
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        elif self._line:
+            log.info(self._line)

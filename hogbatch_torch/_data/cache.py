@@ -1,0 +1,124 @@
+"""Keeps counts and ids on disk, so that later epochs and runs need not parse the text.
+
+An entry is a folder named after a hash of all that its content depends on. Its files appear by
+renaming, so a kill leaves none half written.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from .._config import DataConfig
+from .._console import log
+from .._files import FORMAT_VERSION
+
+_ABOUT = "about.txt"
+_IDS_PER_PIECE = 1 << 20
+_DISK_TO_LEAVE = 1 << 28
+
+
+def cache_folder(given: str | None = None) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "hogbatch")
+    return Path(given or os.environ.get("HOGBATCH_CACHE") or default).expanduser()
+
+
+def scratch_folder(config: DataConfig) -> Path:
+    """A place for large temporary files. /tmp comes second, because it is often memory."""
+    folder = cache_folder(config.cache_dir)
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return Path(tempfile.gettempdir())
+
+
+def entries(folder: Path) -> Iterator[tuple[Path, int, str]]:
+    """Each entry with its bytes and its description. Files that are not ours are passed over."""
+    for about in sorted(folder.glob(f"*/{_ABOUT}")):
+        if re.fullmatch(r"(counts|ids|temporary)-\w+", about.parent.name):
+            size = sum(file.stat().st_size for file in about.parent.iterdir())
+            yield about.parent, size, about.read_text(errors="replace")
+
+
+def fingerprint(*facts: Any) -> str:
+    return xxhash.xxh3_128_hexdigest(json.dumps([FORMAT_VERSION, *facts]).encode())
+
+
+class Entry:
+    """Failing to write is no error: the run goes on from the text."""
+
+    def __init__(self, config: DataConfig, name: str | None, about: str) -> None:
+        """An entry with no name is removed with this object."""
+        if name is None:
+            self._temporary = tempfile.TemporaryDirectory(
+                prefix="temporary-", dir=scratch_folder(config), ignore_cleanup_errors=True
+            )
+        self.folder = cache_folder(config.cache_dir) / name if name else Path(self._temporary.name)
+        self._about, self._writable = about, True
+
+    def store(self, name: str, pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Passes the pieces on, and keeps them as one file if all of them come."""
+        file = None
+        with self._tolerating_failure():
+            if self._writable:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                if not (self.folder / _ABOUT).exists():
+                    (self.folder / _ABOUT).write_text(self._about, errors="replace")
+                file = tempfile.NamedTemporaryFile(  # noqa: SIM115
+                    dir=self.folder, suffix=".partial", delete=False
+                )
+        try:
+            size = 0
+            for piece in pieces:
+                if file and self._writable:
+                    with self._tolerating_failure():
+                        if shutil.disk_usage(self.folder).free < _DISK_TO_LEAVE:
+                            raise OSError("the disk is nearly full")
+                        size += file.write(piece.data)
+                yield piece
+            if file and self._writable:
+                with self._tolerating_failure():
+                    # The length comes last, and so tells a whole file after a power cut too.
+                    file.write(size.to_bytes(8, "little"))
+                    file.close()
+                    os.replace(file.name, self.folder / name)
+        finally:
+            if file:
+                with contextlib.suppress(OSError):
+                    file.close()
+                Path(file.name).unlink(missing_ok=True)
+
+    def load(self, name: str) -> np.ndarray | None:
+        """The bytes of a file, mapped, if it is there and whole."""
+        try:
+            data = np.memmap(self.folder / name, np.uint8, "r")
+        except (OSError, ValueError):
+            return None
+        is_whole = int.from_bytes(data[-8:].tobytes(), "little") == len(data) - 8
+        return data[:-8] if is_whole else None
+
+    def load_ids(self, name: str) -> Iterator[np.ndarray] | None:
+        if (data := self.load(name)) is None:
+            return None
+        ids = data.view(np.int32)
+        return (ids[at : at + _IDS_PER_PIECE] for at in range(0, len(ids), _IDS_PER_PIECE))
+
+    @contextlib.contextmanager
+    def _tolerating_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._writable = False
+            log.warning(
+                f"Cannot write the cache in {self.folder.parent} ({error.strerror or error}), so "
+                "the text is read again on each pass. Set data.cache_dir to another place."
+            )

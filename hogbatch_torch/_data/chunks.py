@@ -1,0 +1,93 @@
+"""Cuts a rank's ids into the chunks that the op trains on, and keeps its place in the text."""
+
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .corpus import SENTENCE_END, EncodedCorpus
+
+
+class Place(NamedTuple):
+    """How far a share has been trained on."""
+
+    epoch: int = 0
+    ids: int = 0
+
+
+@dataclass
+class Chunk:
+    ids: np.ndarray
+    places: dict[int, Place]
+    """The places that will have been reached when this chunk is done."""
+
+
+class _Queue:
+    """Ids that wait for a chunk. Cuts follow from the ids alone, not from how they arrived."""
+
+    def __init__(self, epoch: int) -> None:
+        self._epoch = epoch
+        self._pieces: deque[tuple[int, int, np.ndarray | None]] = deque()
+        self.length = 0
+
+    def add(self, share: int, offset: int, ids: np.ndarray | None) -> None:
+        """None marks the end of the share."""
+        self._pieces.append((share, offset, ids))
+        self.length += 0 if ids is None else len(ids)
+
+    def take(self, size: int) -> Chunk:
+        """At most `size` ids, up to the end of a sentence if one is in their second half."""
+        arrays, room = [np.empty(0, np.int32)], size
+        for _, _, ids in self._pieces:
+            if ids is not None and room > 0:
+                arrays.append(ids[:room])
+                room -= len(ids)
+        taken = np.concatenate(arrays)
+        for search in (min(1024, size // 2), size // 2) if self.length > size else ():
+            if len(ends := np.flatnonzero(taken[size - search :] == SENTENCE_END)):
+                taken = taken[: size - search + ends[-1] + 1]
+                break
+        return Chunk(taken, self._drop(len(taken)))
+
+    def _drop(self, count: int) -> dict[int, Place]:
+        places = {}
+        self.length -= count
+        while self._pieces and (count or self._pieces[0][2] is None):
+            share, offset, ids = self._pieces.popleft()
+            if ids is None:
+                places[share] = Place(self._epoch + 1)
+                continue
+            used = min(count, len(ids))
+            count -= used
+            places[share] = Place(self._epoch, offset + used)
+            if used < len(ids):
+                self._pieces.appendleft((share, offset + used, ids[used:]))
+        return places
+
+
+def _from_offset(pieces: Iterator[np.ndarray], start: int) -> Iterator[tuple[int, np.ndarray]]:
+    offset = 0
+    for ids in pieces:
+        skip = max(0, start - offset)
+        if skip < len(ids):
+            yield offset + skip, ids[skip:]
+        offset += len(ids)
+
+
+def read_chunks(
+    text: EncodedCorpus, shares: Sequence[int], places: Sequence[Place], epochs: int, size: int
+) -> Generator[Chunk, None, None]:
+    for epoch in range(min((places[share].epoch for share in shares), default=epochs), epochs):
+        waiting = _Queue(epoch)
+        for share in shares:
+            if places[share].epoch > epoch:
+                continue
+            start = places[share].ids if places[share].epoch == epoch else 0
+            for offset, ids in _from_offset(text.ids(share), start):
+                waiting.add(share, offset, ids)
+                while waiting.length > size:
+                    yield waiting.take(size)
+            waiting.add(share, 0, None)
+        yield waiting.take(size)

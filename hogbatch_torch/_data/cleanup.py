@@ -1,0 +1,36 @@
+"""The optional clean-up of raw prose."""
+
+import functools
+import re
+import sys
+import unicodedata
+from dataclasses import replace
+
+from .._config import DataConfig
+from .blocks import Block
+
+CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
+
+
+@functools.cache
+def _punctuation() -> re.Pattern[str]:
+    """Any punctuation mark, except those within words and numbers: don't, well-known, 3.14."""
+    marks = "".join(
+        char for char in map(chr, range(sys.maxunicode + 1)) if unicodedata.category(char)[0] == "P"
+    )
+    within_word = r"(?<=\w['\u2019_-])\w"
+    within_number = r"(?<=\d[.,:])\d"
+    return re.compile(f"([{re.escape(marks)}])(?!{within_word}|{within_number})")
+
+
+def clean(block: Block, config: DataConfig) -> Block:
+    if not any(getattr(config, key) for key in CLEANUP_KEYS):
+        return block
+    text = block.data.decode(errors="surrogateescape")  # lets the ends of tokens through
+    if config.normalize:
+        text = unicodedata.normalize(config.normalize, text)
+    if config.lowercase:
+        text = text.lower()
+    if config.split_punctuation and not block.tokenized:
+        text = " ".join(_punctuation().split(text))
+    return replace(block, data=text.encode(errors="surrogateescape"))

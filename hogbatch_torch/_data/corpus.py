@@ -1,0 +1,100 @@
+"""The text of a run, share by share: as blocks, or as ids."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._config import DataConfig
+from .._errors import HogBatchError
+from .blocks import Block, as_tensor
+from .cache import Entry, fingerprint
+from .cleanup import CLEANUP_KEYS, clean
+from .shares import cut_into_shares
+from .sources import open_source
+from .vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from .phrases import Phrases
+
+SENTENCE_END = -1
+
+# The keys of `data` that decide which tokens a source yields.
+READING_KEYS = (
+    *("split", "subset", "column", "format", "delimiter", "quoted", "encoding", "errors"),
+    *CLEANUP_KEYS,
+)
+
+
+class Corpus:
+    def __init__(
+        self,
+        config: DataConfig,
+        phrases: "Phrases | None" = None,
+        ranks: int = 1,
+        ignored: Collection[Path] = (),
+    ) -> None:
+        self.config, self.phrases = config, phrases
+        self.parts = open_source(config, ignored)
+        self.shares = cut_into_shares(self.parts, ranks)
+        self._bytes_seen: dict[int, int] = {}
+        reading = (
+            [getattr(config, key) for key in READING_KEYS],
+            phrases._digest() if phrases else None,
+        )
+        self.identity = fingerprint([part.identity for part in self.parts], reading)
+        stamps = [part.stamp for part in self.parts]
+        layout = [(share.index, share.count, share.stripes) for share in self.shares]
+        self._cache_key = fingerprint(stamps, reading, layout) if all(stamps) else None
+
+    def cache_entry(self, kind: str, *facts: Any) -> Entry | None:
+        """Where to keep something that follows from this text and these facts."""
+        if not self.config.cache:
+            return None
+        name = self._cache_key and f"{kind}-{fingerprint(self._cache_key, *facts)}"
+        others = f" and {len(self.parts) - 1} more" if len(self.parts) > 1 else ""
+        return Entry(self.config, name, f"{kind} of {self.parts[0].name}{others}")
+
+    def blocks(self, share: int) -> Iterator[Block]:
+        self.check_unchanged(share)
+        size = 0
+        for block in self.shares[share].blocks():
+            size += len(block.data)
+            block = clean(block, self.config)
+            yield self.phrases._join(block) if self.phrases else block
+        self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
+
+    def check_unchanged(self, share: int, length_differs: bool = False) -> None:
+        part = self.shares[share].part
+        if length_differs or part.has_changed():
+            raise HogBatchError(
+                f"The text changed between passes in {part.name}. Train on a copy that stays "
+                "as it is."
+            )
+
+
+class EncodedCorpus:
+    """A corpus as ids, with SENTENCE_END after each sentence."""
+
+    def __init__(self, corpus: Corpus, vocabulary: Vocabulary) -> None:
+        self.corpus, self._vocabulary = corpus, vocabulary
+        self._cache = corpus.cache_entry("ids", vocabulary.digest())
+        self._lookup: Any = None
+
+    def ids(self, share: int) -> Iterator[np.ndarray]:
+        if self._cache is None:
+            return self._encode(share)
+        self.corpus.check_unchanged(share)
+        name = f"{share}.ids"
+        return self._cache.load_ids(name) or self._cache.store(name, self._encode(share))
+
+    def _encode(self, share: int) -> Iterator[np.ndarray]:
+        if self._lookup is None:
+            self._lookup = self._vocabulary.lookup()
+        in_sentence = False
+        for block in self.corpus.blocks(share):
+            ids = self._lookup.ids(as_tensor(block.data), block.tokenized, in_sentence).numpy()
+            if len(ids):
+                in_sentence = bool(ids[-1] != SENTENCE_END)
+                yield ids

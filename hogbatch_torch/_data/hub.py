@@ -1,0 +1,140 @@
+"""What `datasets` streams: Parquet files, hub data sets, and its own objects."""
+
+import contextlib
+import itertools
+import tempfile
+import weakref
+from collections.abc import Iterator
+from typing import Any, BinaryIO, ClassVar
+
+import datasets
+import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xxhash
+from datasets.packaged_modules.parquet.parquet import Parquet
+
+from .._config import DataConfig
+from .._console import without_secrets
+from .._errors import HogBatchError
+from .blocks import Block
+from .locations import File, reach
+from .part import Part
+from .rows import column_blocks, column_of_schema
+from .text_files import FilePart
+
+_BATCH_ROWS = 4096
+
+
+def _stream_blocks(dataset: Any, column: str | None, name: str) -> Iterator[Block]:
+    batches = dataset.with_format("arrow").iter(_BATCH_ROWS)
+    try:
+        # A stream that is dropped half read can hang the interpreter at exit.
+        with contextlib.closing(batches):
+            for table in batches:
+                yield from column_blocks(table[column_of_schema(table.schema, column, name)], name)
+    except HogBatchError:
+        raise
+    except (OSError, pa.ArrowException) as error:
+        raise HogBatchError(
+            without_secrets(f"Cannot read {name}: {error}. Check it, or fetch it again.")
+        ) from None
+
+
+class _Files(fsspec.AbstractFileSystem):
+    """Lends our files to `datasets`, so that it has our retries and never sees a credential."""
+
+    protocol = "hogbatch"
+    lent: ClassVar[weakref.WeakValueDictionary[str, File]] = weakref.WeakValueDictionary()
+
+    def _open(self, path: str, *args: Any, **kwargs: Any) -> BinaryIO:
+        return self.lent[path].open()
+
+
+fsspec.register_implementation(_Files.protocol, _Files, clobber=True)
+
+
+class _RowGroups(Parquet):
+    """Streams some row groups of a file. `load_dataset` offers all of them, or one per opening."""
+
+    def __init__(self, file: File, groups: range, **options: Any) -> None:
+        super().__init__(**options)
+        _Files.lent[str(id(file))] = file
+        self._arguments = {"files": [f"hogbatch://{id(file)}"], "row_groups_list": [tuple(groups)]}
+
+    def _split_generators(self, dl_manager: Any) -> list[datasets.SplitGenerator]:
+        return [datasets.SplitGenerator("train", gen_kwargs=self._arguments)]
+
+
+class ParquetFile(FilePart):
+    def __init__(self, file: File, config: DataConfig) -> None:
+        super().__init__(file, config)
+        try:
+            with file.open() as stream:
+                metadata = pq.read_metadata(stream)
+        except HogBatchError:
+            raise
+        except (OSError, pa.ArrowException) as error:
+            raise HogBatchError(
+                f"{file.name} is truncated, or not a Parquet file that can seek ({error}). "
+                "Fetch it again."
+            ) from None
+        self._column = column_of_schema(metadata.schema.to_arrow_schema(), config.column, self.name)
+        self._groups = metadata.num_row_groups
+        self.most_pieces = max(1, self._groups) if file.seekable else 1
+
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        groups = range(self._groups * index // count, self._groups * (index + 1) // count)
+        if not groups:
+            return
+        with tempfile.TemporaryDirectory() as for_lock_file:
+            builder = _RowGroups(
+                self._file,
+                groups,
+                columns=[self._column],
+                batch_size=_BATCH_ROWS,
+                cache_dir=for_lock_file,
+            )
+        yield from _stream_blocks(builder.as_streaming_dataset("train"), self._column, self.name)
+
+
+class DatasetPart(Part):
+    def __init__(self, dataset: Any, config: DataConfig, name: str) -> None:
+        self._dataset, self._column, self.name = dataset, config.column, name
+        if isinstance(dataset, datasets.Dataset):
+            self.most_pieces = max(1, len(dataset))
+            self.size = dataset.data.nbytes * len(dataset) // max(1, dataset.data.num_rows)
+            with contextlib.closing(self.blocks(0, 1)) as blocks:  # type: ignore[type-var]
+                first = b"".join(block.data for block in itertools.islice(blocks, 1))
+            self.identity = f"{len(dataset)} {xxhash.xxh3_64_hexdigest(first)}"
+        else:
+            self.most_pieces = dataset.num_shards
+
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        piece = self._dataset.shard(count, index, contiguous=True) if count > 1 else self._dataset
+        return _stream_blocks(piece, self._column, self.name)
+
+
+def dataset_part(dataset: Any, config: DataConfig) -> Part:
+    if isinstance(dataset, dict):
+        if config.split not in dataset:
+            raise HogBatchError(f"Set data.split to one of: {', '.join(map(str, dataset))}.")
+        dataset = dataset[config.split]
+    return DatasetPart(dataset, config, f"the {type(dataset).__name__}")
+
+
+def hub_part(url: str, config: DataConfig) -> Part:
+    """The data set at hf://datasets/OWNER/NAME, with @REVISION or without."""
+    repository, _, revision = url.removeprefix("hf://datasets/").rstrip("/").partition("@")
+
+    def load() -> tuple[Any, str]:
+        builder = datasets.load_dataset_builder(
+            repository, config.subset, revision=revision or None
+        )
+        # The builder's files name their commit, so they tell when the cache is stale.
+        return builder.as_streaming_dataset(config.split), str(builder.config.data_files)
+
+    dataset, files = reach(url, load)
+    part = DatasetPart(dataset, config, url)
+    part.stamp = part.identity = xxhash.xxh3_64_hexdigest(f"{files} {config.split}".encode())
+    return part

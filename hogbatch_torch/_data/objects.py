@@ -1,0 +1,103 @@
+"""Sources that are Python objects, and sources that can be read only once."""
+
+import itertools
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+import xxhash
+
+from .._config import DataConfig
+from .._console import log
+from .._errors import HogBatchError
+from .._files import writing
+from .blocks import Block
+from .part import Part
+from .rows import column_blocks, column_of_schema, row_blocks
+
+_CELLS_PER_BLOCK = 1 << 18
+_ROWS_PER_BLOCK = 1 << 13
+_ROWS_TO_JUDGE_BY = 10_000
+
+
+class Spool(Part):
+    """Reads a part once, into a temporary file that serves all passes."""
+
+    def __init__(self, part: Part, folder: Path) -> None:
+        self.name, self._blocks = part.name, []
+        digest = xxhash.xxh3_128()
+        self.size = 0
+        with writing(folder):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        for block in part.blocks(0, 1):
+            with writing(folder):
+                self._file.write(block.data)
+                self._file.flush()
+            self._blocks.append((self.size, len(block.data), block.kind))
+            self.size += len(block.data)
+            digest.update(block.data)
+        self.identity = digest.hexdigest()
+
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        for start, length, kind in self._blocks:
+            yield Block(os.pread(self._file.fileno(), length, start), kind)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+
+class ObjectPart(Part):
+    def __init__(self, source: Any, config: DataConfig) -> None:
+        self._source, self._column = source, config.column
+        self.name = f"the {type(source).__name__} given as data.source"
+        if isinstance(source, Mapping | bytes) or not isinstance(source, Iterable | pa.Table):
+            raise HogBatchError(
+                f"Cannot read sentences from {self.name}. Give a path, a data set, or an "
+                "iterable of strings or of token lists."
+            )
+
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        source = self._source
+        if isinstance(source, torch.Tensor):
+            source = source.detach().cpu().numpy()
+        if hasattr(source, "columns") and not isinstance(source, pa.Table | pa.RecordBatch):
+            source = pa.table(source)  # a data frame, which would iterate over its column names
+        if isinstance(source, pa.Table | pa.RecordBatch):
+            source = source[column_of_schema(source.schema, self._column, self.name)]
+        if isinstance(source, np.ndarray) and source.dtype.kind not in "OUST":
+            yield from self._walks(source)
+        elif isinstance(source, pa.Array | pa.ChunkedArray):
+            for start in range(0, len(source), _ROWS_PER_BLOCK):
+                yield from column_blocks(source.slice(start, _ROWS_PER_BLOCK), self.name)
+        else:
+            yield from row_blocks(self._sentences(source), self._column, self.name)
+
+    def _walks(self, walks: np.ndarray) -> Iterator[Block]:
+        if walks.dtype.kind not in "iu" or walks.ndim != 2:
+            raise HogBatchError(
+                f"{self.name} has type {walks.dtype} and shape {walks.shape}. Give integers, "
+                "with one sequence in each row."
+            )
+        length = walks.shape[1]
+        step = _CELLS_PER_BLOCK // max(1, length) + 1
+        for start in range(0, len(walks) if length else 0, step):
+            ids = walks[start : start + step].astype(walks.dtype.newbyteorder("=")).ravel()
+            yield from column_blocks(pa.FixedSizeListArray.from_arrays(ids, length), self.name)
+
+    def _sentences(self, source: Iterable[Any]) -> Iterable[Any]:
+        """Takes ["the", "cat", "sat"] for the words of a text, not for one-word sentences."""
+        if not isinstance(source, Sequence) or len(source) < 2:
+            return source
+        sample = itertools.islice(source, _ROWS_TO_JUDGE_BY)
+        if not all(isinstance(item, str) and item.split() == [item] for item in sample):
+            return source
+        if not all(isinstance(item, str) for item in source) or " " in "".join(source):
+            return source
+        log.info(f"Each string in {self.name} is one word, so they are read as one running text.")
+        return [" ".join(source)]

@@ -1,0 +1,26 @@
+"""A part of the corpus: one file, one shard of a data set, or one Python object."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from .blocks import Block
+
+
+class Part(ABC):
+    name: str
+    """What messages call it."""
+    size: int | None = None
+    """About how many bytes it has, if that is known."""
+    identity: str = ""
+    """Equal for equal copies on different machines."""
+    stamp: str | None = None
+    """Changes whenever the content does. Without one, nothing is cached beyond the run."""
+    most_pieces: int = 1
+    """Into how many pieces it divides such that each can be read alone."""
+
+    @abstractmethod
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        """The text of one of `count` pieces. It ends with the end of a sentence."""
+
+    def has_changed(self) -> bool:
+        return False

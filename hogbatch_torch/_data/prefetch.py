@@ -1,0 +1,67 @@
+"""Runs an iterator a few items ahead on another thread."""
+
+import queue
+import threading
+from collections.abc import Callable, Generator
+from typing import Any, Generic, Self, TypeVar
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.05
+_END = object()
+
+
+class Prefetch(Generic[T]):
+    def __init__(self, items: Generator[T, None, None], depth: int = 2) -> None:
+        self._queue: queue.Queue[Any] = queue.Queue(depth)
+        self._closed = threading.Event()
+        self.finished = False
+        self._thread = threading.Thread(target=self._fill, args=(items,), daemon=True)
+        self._thread.start()
+
+    def next(self, give_up: Callable[[], object]) -> T | None:
+        """The next item. None at the end, or if `give_up` says so while the item is late."""
+        while not self.finished:
+            try:
+                item = self._queue.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if give_up():
+                    break
+                continue
+            if isinstance(item, BaseException):
+                raise item
+            if item is not _END:
+                return item
+            self.finished = True
+        return None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._closed.set()
+        while not self._queue.empty():
+            self._queue.get()
+        # Long enough to leave C++, where the interpreter's exit would abort the thread. One that
+        # waits for the network is left behind.
+        self._thread.join(0.5)
+
+    def _fill(self, items: Generator[T, None, None]) -> None:
+        try:
+            for item in items:
+                if not self._put(item):
+                    return
+            self._put(_END)
+        except BaseException as error:
+            self._put(error)
+        finally:
+            items.close()
+
+    def _put(self, item: object) -> bool:
+        while not self._closed.is_set():
+            try:
+                self._queue.put(item, timeout=_POLL_SECONDS)
+            except queue.Full:
+                continue
+            return not self._closed.is_set()
+        return False

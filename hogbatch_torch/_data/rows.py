@@ -1,0 +1,167 @@
+"""From rows (strings, token lists, id lists, or dicts that hold them) to blocks."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from .._console import log
+from .._errors import HogBatchError
+from . import blocks
+from .blocks import TEXT, TOKEN_END, TOKENS, Block, recut
+
+
+def _matching(names: Sequence[str], wanted: str) -> list[str]:
+    exact = [name for name in names if name == wanted]
+    return exact or [name for name in names if str(name).strip().lower() == wanted.lower()]
+
+
+def choose_column(
+    names: Sequence[str], wanted: str | None, where: str, textual: Collection[str] | None = None
+) -> str:
+    """The wanted column in any letter case; or else `text`, or the only one that can be text."""
+    found = _matching(names, wanted or "text")
+    if not found and not wanted:
+        found = list(names if textual is None else textual)
+    if len(found) == 1:
+        return found[0]
+    problem = "cannot tell which column holds the text"
+    if wanted:
+        problem = f"column {wanted!r} is {'ambiguous' if found else 'missing'}"
+    listed = ", ".join(repr(name)[:60] for name in names[:50])
+    raise HogBatchError(f"{where}: {problem}. Set data.column to one of: {listed}.")
+
+
+def _is_string(type_: pa.DataType) -> bool:
+    return any(word in str(type_) for word in ("string", "binary")) and not type_.num_fields
+
+
+def _is_list(type_: pa.DataType) -> bool:
+    return "list" in str(type_).partition("<")[0]
+
+
+def column_of_schema(schema: pa.Schema, wanted: str | None, where: str) -> str:
+    textual = [field.name for field in schema if _is_string(field.type) or _is_list(field.type)]
+    return choose_column(schema.names, wanted, where, textual)
+
+
+def _join(values: pa.Array, lengths: Any, separator: bytes) -> pa.Array:
+    import pyarrow.compute as pc
+
+    offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    lists = pa.LargeListArray.from_arrays(offsets, values.cast(pa.large_binary()).fill_null(b""))
+    return pc.binary_join(lists, pa.scalar(separator, pa.large_binary()))
+
+
+def _as_strings(values: pa.Array, where: str) -> pa.Array:
+    try:
+        strings = values.cast(pa.large_string())
+        strings.validate(full=True)
+    except pa.ArrowInvalid:
+        raise HogBatchError(f"{where} holds bytes that are not UTF-8. Decode them first.") from None
+    return strings
+
+
+def column_blocks(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[Block]:
+    """Each cell is a sentence, or several if it has line ends. Null cells are empty."""
+    if isinstance(column, pa.ChunkedArray):
+        for chunk in column.chunks:
+            yield from column_blocks(chunk, where)
+        return
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if column.null_count == len(column):
+        return
+    kind: Literal["text", "tokens", "integers"]
+    if _is_string(column.type):
+        kind, lines = "text", _as_strings(column, where)
+    elif _is_list(column.type) and pa.types.is_null(column.type.value_type):
+        return
+    elif _is_list(column.type) and (
+        pa.types.is_integer(column.type.value_type) or _is_string(column.type.value_type)
+    ):
+        kind = "integers" if pa.types.is_integer(column.type.value_type) else "tokens"
+        tokens = _as_strings(column.flatten(), where)
+        lengths = column.value_lengths().fill_null(0).to_numpy()
+        if kind == "tokens" and _are_wrapped_sentences(tokens, lengths):
+            kind, lines = "text", tokens
+        else:
+            lines = _join(tokens, lengths, TOKEN_END)
+    else:
+        raise HogBatchError(
+            f"{where} holds values of type {column.type}. Give strings, lists of strings or "
+            "lists of integers, or set data.column to a column that has them."
+        )
+    separators = TEXT if kind == "text" else TOKENS
+    end = separators.line_ends[0]
+    data = _join(lines, [len(lines)], end)[0].as_py() + end
+    step = blocks.BLOCK_BYTES
+    pieces = (data[start : start + step] for start in range(0, len(data), step))
+    yield from (Block(piece, kind) for piece in recut(pieces, where, separators))
+
+
+def _are_wrapped_sentences(tokens: pa.Array, lengths: np.ndarray) -> bool:
+    """True of [["a b c"], ["d e"]]. As token lists, these would give nothing to train on."""
+    import pyarrow.compute as pc
+
+    if lengths.max() != 1 or len(tokens) < 2:
+        return False
+    return bool(pc.mean(pc.match_substring(tokens, " ").fill_null(False)).as_py() > 0.5)
+
+
+def _to_array(cells: list[Any], where: str) -> pa.Array:
+    try:
+        try:
+            return pa.array(cells, from_pandas=True)
+        except OverflowError:
+            return pa.array(cells, pa.large_list(pa.uint64()))
+    except (pa.ArrowException, OverflowError, UnicodeError, TypeError) as error:
+        raise HogBatchError(
+            f"{where}: cannot read these rows ({error}). Give valid Unicode strings, lists of "
+            "them, or lists of 64-bit integers."
+        ) from None
+
+
+def _is_null(cell: Any) -> bool:
+    is_nan = isinstance(cell, float) and math.isnan(cell)
+    return cell is None or is_nan or type(cell).__name__ == "NAType"
+
+
+def _cells(rows: Iterable[Any], wanted: str | None, where: str) -> Iterator[Any]:
+    column, missing = None, 0
+    for row in rows:
+        if isinstance(row, Mapping):
+            if column is None:
+                textual = [key for key, cell in row.items() if isinstance(cell, str | list)]
+                column = choose_column(list(row), wanted, where, textual)
+            keys = [column] if column in row else _matching(list(row), str(column))
+            missing += not keys
+            row = row[keys[0]] if keys else None
+        if isinstance(row, str | bytes | list):
+            yield row
+        elif isinstance(row, Iterable) and not isinstance(row, Mapping):
+            yield row.tolist() if hasattr(row, "tolist") else list(row)
+        elif not _is_null(row):
+            raise HogBatchError(
+                f"{where} holds {row!r:.60}, where a string or a list of tokens should be. Give "
+                "one of those per sentence."
+            )
+    if missing:
+        log.warning(f"{where}: {missing:,} rows have no {column!r}, and count as empty.")
+
+
+def row_blocks(rows: Iterable[Any], column: str | None, where: str) -> Iterator[Block]:
+    batch: list[Any] = []
+    size = 0
+    for cell in _cells(rows, column, where):
+        is_list = isinstance(cell, list)
+        if batch and (size >= blocks.BLOCK_BYTES // 4 or is_list != isinstance(batch[0], list)):
+            yield from column_blocks(_to_array(batch, where), where)
+            batch, size = [], 0
+        # A copy, because a generator may hand out one list again and again.
+        batch.append(cell[:])
+        size += 8 + len(cell) * (6 if is_list else 1)
+    if batch:
+        yield from column_blocks(_to_array(batch, where), where)

@@ -1,0 +1,125 @@
+"""Plain text, JSON Lines and CSV.
+
+The loaders of `datasets` hold a whole line in memory, cannot start in the middle of a file, name
+no line when decoding fails, and turn cells such as `NA` and `007` into other values. So these
+formats are read here.
+"""
+
+import csv
+import io
+import itertools
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import xxhash
+
+from .._config import DataConfig
+from .._errors import HogBatchError
+from .blocks import Block
+from .decoding import Decoder
+from .locations import File
+from .part import Part
+from .rows import choose_column, row_blocks
+
+_SAMPLED_BYTES = 1 << 14
+_DELIMITERS = ",;\t|"
+
+
+class FilePart(Part):
+    def __init__(self, file: File, config: DataConfig, divisible: bool = False) -> None:
+        self._file, self._config = file, config
+        self.name, self.size, self.stamp = file.name, file.size, file.stamp
+        self.identity = f"{file.size}"
+        if file.local and file.size:
+            with file.open() as stream:
+                digest = xxhash.xxh3_64(stream.read(_SAMPLED_BYTES))
+                stream.seek(max(0, file.size - _SAMPLED_BYTES))
+                digest.update(stream.read())
+            self.identity += f" {digest.hexdigest()}"
+        if divisible and file.seekable and file.size:
+            self.most_pieces = file.size
+
+    def has_changed(self) -> bool:
+        return self._file.has_changed()
+
+
+class TextFile(FilePart):
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        last = b"\n"
+        for last in Decoder(self._file, self._config, index, count):
+            yield Block(last)
+        if not last.endswith((b"\n", b"\r")):
+            yield Block(b"\n")
+
+
+class JsonLinesFile(FilePart):
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        return row_blocks(self._rows(index, count), self._config.column, self.name)
+
+    def _rows(self, index: int, count: int) -> Iterator[Any]:
+        decoder = Decoder(self._file, self._config, index, count, whole_lines=True)
+        for data in decoder:
+            for number, line in enumerate(data.splitlines()):
+                try:
+                    if text := line.decode().strip():
+                        yield json.loads(text, strict=False)
+                except (ValueError, RecursionError) as error:
+                    raise HogBatchError(
+                        f"{decoder.where(number)}: not valid JSON "
+                        f"({getattr(error, 'msg', error)}). Put one JSON value on each line, or "
+                        "set data.format=text."
+                    ) from None
+
+
+class CsvFile(FilePart):
+    def blocks(self, index: int, count: int) -> Iterator[Block]:
+        return row_blocks(self._cells(), None, self.name)
+
+    def _lines(self) -> Iterator[str]:
+        for data in Decoder(self._file, self._config, whole_lines=True):
+            yield from io.StringIO(data.decode(), newline="")
+
+    def _cells(self) -> Iterator[str]:
+        lines, delimiter, skipped = self._lines(), self._config.delimiter, 0
+        for header in lines:
+            if header.lower().startswith("sep=") and len(header.rstrip("\r\n")) == 5:  # Excel's
+                delimiter = delimiter or header[4]
+            elif header.strip().strip(_DELIMITERS):
+                break
+            skipped += 1
+        else:
+            return
+        quoting = csv.QUOTE_MINIMAL if self._config.quoted else csv.QUOTE_NONE
+        csv.field_size_limit(2**31 - 1)
+        reader = csv.reader(
+            itertools.chain([header], lines),
+            delimiter=delimiter or _guess_delimiter(header),
+            quoting=quoting,  # type: ignore[arg-type]
+            strict=True,
+        )
+        line = skipped + 1
+        try:
+            names = next(reader)
+            # A lone column whose name reads like a sentence is a file without a header.
+            textual = [name for name in names if len(names) > 1 or len(name.split()) == 1]
+            at = names.index(choose_column(names, self._config.column, self.name, textual))
+            line = skipped + reader.line_num + 1
+            for row in reader:
+                fits = at < len(row) and not "".join(row[len(names) :]).strip()
+                if fits:
+                    yield row[at]
+                elif "".join(row).strip():
+                    raise csv.Error(f"{len(row)} cells under a header of {len(names)}")
+                line = skipped + reader.line_num + 1
+        except csv.Error as error:
+            raise HogBatchError(
+                f"{self.name}, line {line}: {error}. Mend the row, or set data.delimiter, or set "
+                "data.quoted=false if quotation marks are part of the text."
+            ) from None
+
+
+def _guess_delimiter(header: str) -> str:
+    outside_quotes = "".join(header.split('"')[::2])
+    best = max(_DELIMITERS, key=outside_quotes.count)
+    return best if best in outside_quotes else "\0"  # one column: commas are part of the text

@@ -1,0 +1,115 @@
+"""The words of a model and their counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import torch
+import xxhash
+
+from .._config.values import read_small_text
+from .._errors import HogBatchError
+from .._files import PathLike, existing, read_json, reading, write_json
+from .._native import classes
+from .blocks import words_from_tensors, words_to_tensors
+
+VOCABULARY_FILE = "vocab.json"
+
+Word = str | int
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    tokens: pa.Array
+    """The words as bytes. Integer ids are in decimal."""
+    counts: np.ndarray
+    integers: bool = False
+    corpus: str | None = None
+    """The identity of the corpus that these are the counts of, if there is one."""
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @classmethod
+    def of(cls, words: Sequence[Word], counts: Any, corpus: str | None = None) -> Self:
+        integers = bool(words) and isinstance(words[0], int)
+        tokens = pa.array(list(map(str, words)) if integers else words, pa.large_string())
+        counts = np.array(counts, np.int64)
+        if counts.shape != (len(tokens),) or (counts < 0).any():
+            raise ValueError(f"{len(tokens)} words need as many counts, none of them negative")
+        if len(set(words)) < len(words) or tokens.null_count or "" in words:
+            raise ValueError("a word is empty or repeated")
+        return cls(tokens.cast(pa.large_binary()), counts, integers, corpus)
+
+    def words(self, top: int | None = None) -> list[Any]:
+        words = self.tokens[:top].cast(pa.large_string()).to_pylist()
+        return list(map(int, words)) if self.integers else words
+
+    def take(self, rows: np.ndarray) -> "Vocabulary":
+        return Vocabulary(self.tokens.take(rows), self.counts[rows], self.integers, self.corpus)
+
+    def sorted(self) -> "Vocabulary":
+        """By falling count, and equal counts by their bytes."""
+        import pyarrow.compute as pc
+
+        table = pa.table({"count": self.counts, "token": self.tokens})
+        order = pc.sort_indices(table, [("count", "descending"), ("token", "ascending")])
+        return self.take(order.to_numpy())
+
+    def trimmed(self, min_count: int, max_size: int | None) -> "Vocabulary":
+        return self.take(np.flatnonzero(self.counts >= max(min_count, 1))[:max_size])
+
+    def digest(self) -> str:
+        """Of the words and their order."""
+        digest = xxhash.xxh3_128()
+        for tensor in words_to_tensors(self.tokens):
+            digest.update(tensor.numpy().data)
+        return digest.hexdigest()
+
+    def lookup(self) -> Any:
+        return classes._Lookup(*words_to_tensors(self.tokens))
+
+    def to_tensors(self) -> dict[str, torch.Tensor]:
+        data, offsets = words_to_tensors(self.tokens)
+        return {"offsets": offsets, "counts": torch.tensor(self.counts), "tokens": data}
+
+    @classmethod
+    def from_tensors(
+        cls, tensors: dict[str, torch.Tensor], integers: bool = False, corpus: str | None = None
+    ) -> Self:
+        tokens = words_from_tensors(tensors["tokens"], tensors["offsets"])
+        return cls(tokens, tensors["counts"].numpy(), integers, corpus)
+
+    def save(self, path: Path) -> None:
+        content = {"corpus": self.corpus, "words": self.words(), "counts": self.counts.tolist()}
+        write_json(path, content)
+
+    @classmethod
+    def load(cls, location: PathLike) -> Self:
+        """From a run folder, its vocab.json, or word2vec's lines of `word count`."""
+        path = existing(location)
+        path = path / VOCABULARY_FILE if path.is_dir() else path
+        if path.suffix.lower() != ".json":
+            return cls._load_lines(path)
+        content = read_json(path)
+        with reading(path):
+            return cls.of(content["words"], content["counts"], content["corpus"])
+
+    @classmethod
+    def _load_lines(cls, path: Path) -> Self:
+        counts: dict[str, int] = {}
+        for number, line in enumerate(read_small_text(path).split("\n"), 1):
+            if not line.strip():
+                continue
+            word, _, count = line.replace("\t", " ").rstrip().rpartition(" ")
+            word = word.strip(" ")
+            if not (word and count.isdecimal() and len(count) < 19) or word in counts:
+                raise HogBatchError(
+                    f"{path}, line {number}: expected a new word and its count, got {line!r:.80}. "
+                    "Mend or remove the line."
+                )
+            counts[word] = int(count)
+        return cls.of(list(counts), list(counts.values()))

@@ -1,0 +1,1 @@
+"""Training on several ranks: the group that they talk through, and model averaging."""

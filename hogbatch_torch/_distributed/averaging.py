@@ -1,0 +1,184 @@
+"""Model averaging. docs/distributed.md gives the rule and the reasons for its defaults."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._config import SyncConfig
+from .group import Group
+
+_ALWAYS_SYNCED_ROWS = 1024
+_SYNCS_PER_RARE_ROW = 24
+_LARGEST_DEFAULT_LR_SCALE = 4
+_CELLS_PER_BUFFER = 1 << 23
+
+
+@dataclass(frozen=True)
+class Schedule:
+    every_words: int
+    lr_scale: float
+    momentum: float
+    longest_period: int
+
+    @classmethod
+    def of(cls, config: SyncConfig, ranks: int, total_words: int, chunk_words: int) -> "Schedule":
+        """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
+        lr_scale, momentum = config.lr_scale, config.momentum
+        if momentum is None:
+            local = lr_scale or min(
+                ranks ** (2 / 3) if ranks > 2 else ranks, _LARGEST_DEFAULT_LR_SCALE
+            )
+            momentum = 0.0 if lr_scale else 1 - local / ranks
+        lr_scale = lr_scale or ranks * (1 - momentum)
+        own_words = total_words / ranks
+        every = config.every_words or max(256, min(chunk_words, int(own_words / (50 * ranks))))
+        periods = own_words / every * (1 - momentum) / _SYNCS_PER_RARE_ROW * 8
+        longest = 1 if config.rows == "all" else 2 ** int(math.log2(min(max(periods, 1), 1024)))
+        return cls(every, lr_scale, momentum, longest)
+
+    def rows(self, sync: int, count: int) -> Iterator[range]:
+        """The rows of one sync. Each doubling of a row's rank doubles its period.
+
+        A tier of period p sends 1 / p of its rows each time, so all syncs are of one size.
+        """
+        start, stop, period = 0, _ALWAYS_SYNCED_ROWS, 1
+        while start < count:
+            stop = count if period == self.longest_period else min(stop, count)
+            turn, length = sync % period, stop - start
+            yield range(start + length * turn // period, start + length * (turn + 1) // period)
+            start, stop, period = stop, 2 * stop, 2 * period
+
+
+class _Replica:
+    """One matrix of this rank, and its value as the ranks last agreed on it."""
+
+    def __init__(self, local: Tensor, momentum: float) -> None:
+        self.local, self.agreed, self.momentum = local, local.clone(), momentum
+        self.velocity = torch.zeros_like(local) if momentum else None
+
+    def apply(self, rows: slice, sent: Tensor, summed: Tensor, ranks: int) -> None:
+        """Puts the ranks' mean change in the place of our own, and keeps what we did since."""
+        step = summed.float().div_(ranks)
+        if self.velocity is not None:
+            velocity = self.velocity[rows]
+            torch.add(step, velocity, alpha=self.momentum, out=velocity)
+            step.add_(velocity, alpha=self.momentum)
+        self.agreed[rows] += step
+        self.local[rows] += step.sub_(sent)
+
+
+class _Transfer:
+    """Some rows' changes, on their way to being summed."""
+
+    def __init__(
+        self, pieces: list[tuple[_Replica, slice]], dtype: torch.dtype, group: Group
+    ) -> None:
+        self._pieces = pieces
+        self._lengths = [rows.stop - rows.start for _, rows in pieces]
+        self._sent = torch.empty(sum(self._lengths), pieces[0][0].local.shape[1], dtype=dtype)
+        for (replica, rows), out in zip(pieces, self._sent.split(self._lengths), strict=True):
+            torch.sub(replica.local[rows], replica.agreed[rows], out=out)
+        self.bytes = self._sent.nbytes
+        self.summed = group.submit(lambda: group.sum_in_job(self._sent.clone()))
+
+    def apply(self, ranks: int) -> None:
+        parts = (tensor.split(self._lengths) for tensor in (self._sent, self.summed.result()))
+        for (replica, rows), sent, summed in zip(self._pieces, *parts, strict=True):
+            replica.apply(rows, sent, summed, ranks)
+
+
+class Averaging:
+    """Exchanges a tally every round, and rows every few. One rank just gets its tally back."""
+
+    def __init__(
+        self,
+        matrices: Sequence[Tensor],
+        group: Group,
+        config: SyncConfig,
+        active_ranks: int,
+        total_words: int,
+        chunk_words: int,
+    ) -> None:
+        self._group, self._config, self._active = group, config, active_ranks
+        self.round_words, self.lr_scale = chunk_words, 1.0
+        self._replicas: list[_Replica] = []
+        if group.size > 1:
+            self._schedule = schedule = Schedule.of(config, active_ranks, total_words, chunk_words)
+            self._rounds_per_sync = math.ceil(schedule.every_words / chunk_words)
+            self.round_words = schedule.every_words // self._rounds_per_sync
+            self.lr_scale = schedule.lr_scale
+            self._replicas = [_Replica(matrix, schedule.momentum) for matrix in matrices]
+        self._round = self._bytes = 0
+        self._waited = 0.0
+        self._tallies: list[tuple[Tensor, Future[Tensor]]] = []
+        self._transfers: list[_Transfer] = []
+
+    def exchange(self, tally: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Ends a round. Returns (own, summed) tallies, a round late if syncs overlap."""
+        done = self._complete()
+        summed = self._group.submit(lambda: self._group.sum_in_job(tally.clone()))
+        self._tallies.append((tally, summed))
+        self._round += 1
+        if self._replicas and self._round % self._rounds_per_sync == 0:
+            sync = self._round // self._rounds_per_sync
+            self._send(self._schedule.rows(sync, len(self._replicas[0].local)))
+        return done if self._replicas and self._config.overlap else self._complete()
+
+    def settle(self) -> list[tuple[Tensor, Tensor]]:
+        """Averages every row, after which all ranks hold the same bits."""
+        done = self._complete()
+        if self._replicas:
+            self._send([range(len(self._replicas[0].local))])
+            self._complete()
+        for replica in self._replicas:
+            replica.local.copy_(replica.agreed)
+        return done
+
+    def take_costs(self) -> tuple[int, float]:
+        """The bytes sent and the seconds waited since the last call."""
+        costs, self._bytes, self._waited = (self._bytes, self._waited), 0, 0.0
+        return costs
+
+    def _send(self, ranges: Iterable[range]) -> None:
+        """At most two buffers are under way, however many rows there are."""
+        most_rows = max(1, _CELLS_PER_BUFFER // self._replicas[0].local.shape[1] // 2)
+        batches: list[list[slice]] = [[]]
+        room = most_rows
+        for rows in ranges:
+            while rows:
+                if not room:
+                    batches.append([])
+                    room = most_rows
+                taken, rows = rows[:room], rows[room:]
+                batches[-1].append(slice(taken.start, taken.stop))
+                room -= len(taken)
+        for batch in batches:
+            if len(self._transfers) == 2:
+                self._apply_oldest()
+            pieces = [(replica, rows) for replica in self._replicas for rows in batch]
+            transfer = _Transfer(pieces, getattr(torch, self._config.dtype), self._group)
+            self._transfers.append(transfer)
+            self._bytes += transfer.bytes
+
+    def _complete(self) -> list[tuple[Tensor, Tensor]]:
+        while self._transfers:
+            self._apply_oldest()
+        tallies, self._tallies = self._tallies, []
+        return [(own, self._wait(summed)) for own, summed in tallies]
+
+    def _apply_oldest(self) -> None:
+        transfer = self._transfers.pop(0)
+        self._wait(transfer.summed)
+        transfer.apply(self._active)
+
+    def _wait(self, future: Future[Tensor]) -> Tensor:
+        if not future.done():
+            started = time.perf_counter()
+            future.result()
+            self._waited += time.perf_counter() - started
+        return future.result()

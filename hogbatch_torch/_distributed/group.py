@@ -1,0 +1,193 @@
+"""The ranks of a run, and the one thread of each that talks to the others.
+
+Note [Slow or lost]
+A collective cannot tell a slow rank from a lost one. So every collective is a job for a thread that
+does nothing else. Before each job, and a few times a second when there is none, these threads hold
+a roll call, and a job starts once all have it. A rank that is slow to read still answers the call,
+and is waited for. A rank that does not answer within `sync.timeout` is lost.
+"""
+
+import contextlib
+import json
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import torch
+
+from .._console import safe_message
+from .._errors import HogBatchError
+from .rendezvous import connect
+
+T = TypeVar("T")
+
+_ROLL_CALL_SECONDS = 0.2
+_BYTES_PER_MESSAGE = 16 << 20
+
+
+class Group:
+    """A single process. `GlooGroup` is the same for several."""
+
+    rank = 0
+    size = 1
+
+    def submit(self, job: Callable[[], T]) -> "Future[T]":
+        """Starts a job that every rank submits, in the same order."""
+        future: Future[T] = Future()
+        future.set_result(job())
+        return future
+
+    def sum_in_job(self, tensor: torch.Tensor) -> torch.Tensor:
+        """Sums a contiguous tensor over the ranks, in place. For use inside a job only."""
+        return tensor
+
+    def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
+        pass
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, which must fit in JSON."""
+        return [json.loads(json.dumps(value))]
+
+    def check(self) -> None:
+        """Raises if another rank has failed or is lost."""
+
+    def broadcast(self, tensor: torch.Tensor) -> None:
+        """Gives all ranks the content of rank 0's contiguous tensor."""
+        self.submit(lambda: self.broadcast_in_job(tensor)).result()
+
+    def broadcast_bytes(self, data: bytes, source: int = 0) -> bytes:
+        return self.submit(lambda: self._bytes_from(source, data)).result()
+
+    def _bytes_from(self, source: int, data: bytes) -> bytes:
+        size = torch.tensor([len(data)])
+        self.broadcast_in_job(size, source)
+        buffer = bytearray(data if self.rank == source else int(size))
+        if buffer:
+            self.broadcast_in_job(torch.frombuffer(buffer, dtype=torch.uint8), source)
+        return bytes(buffer)
+
+
+class GlooGroup(Group):
+    """See Note [Slow or lost]."""
+
+    def __init__(self, gloo: Any, timeout: float) -> None:
+        self._gloo, self._timeout = gloo, timeout
+        self.rank, self.size = gloo.rank(), gloo.size()
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any] | None, Future[Any]]]
+        self._jobs = queue.SimpleQueue()
+        self._own_failure: str | None = None
+        self._failure: Exception | None = None
+        self._lock = threading.Lock()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def submit(self, job: Callable[[], T] | None) -> "Future[T]":
+        future: Future[T] = Future()
+        with self._lock:
+            self.check()
+            self._jobs.put((job, future))
+        return future
+
+    def sum_in_job(self, tensor: torch.Tensor) -> torch.Tensor:
+        self._gloo.allreduce([tensor.view(-1)]).wait()  # view() refuses what gloo would misread
+        return tensor
+
+    def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
+        for piece in tensor.view(-1).split(_BYTES_PER_MESSAGE // tensor.element_size()):
+            self._gloo.broadcast(piece, source).wait()
+
+    def gather(self, value: Any) -> list[Any]:
+        return self.submit(lambda: self._gather_in_job(value)).result()
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def finish(self) -> None:
+        """Waits until every rank is done, or says why one is not."""
+        self.submit(None).result()
+        self._thread.join()
+
+    def abandon(self, error: BaseException) -> None:
+        """Tells the other ranks why this one stops."""
+        self._own_failure = safe_message(error) or type(error).__name__
+        self._thread.join()
+
+    def _gather_in_job(self, value: Any) -> list[Any]:
+        data = json.dumps(value).encode()
+        sizes = torch.zeros(self.size, dtype=torch.int64)
+        sizes[self.rank] = len(data)
+        width = int(self.sum_in_job(sizes).max())
+        rows = torch.empty(self.size, width, dtype=torch.uint8)
+        own = torch.frombuffer(bytearray(data.ljust(width)), dtype=torch.uint8)
+        self._gloo.allgather([list(rows)], [own]).wait()
+        return [json.loads(row.numpy().tobytes()) for row in rows]
+
+    def _roll_call(self, has_job: bool) -> bool:
+        answers = torch.tensor([has_job, self._own_failure is not None], dtype=torch.int64)
+        ready, failed = self.sum_in_job(answers).tolist()
+        if failed:
+            reasons = enumerate(self._gather_in_job(self._own_failure))
+            rank, reason = next((rank, reason) for rank, reason in reasons if reason)
+            raise HogBatchError(f"Rank {rank} stopped: {reason}")
+        return bool(ready == self.size)
+
+    def _serve(self) -> None:
+        job, future = None, None
+        try:
+            while True:
+                if future is None:
+                    with contextlib.suppress(queue.Empty):
+                        job, future = self._jobs.get(timeout=_ROLL_CALL_SECONDS)
+                if self._roll_call(future is not None) and future is not None:
+                    future.set_result(job and job())
+                    if job is None:
+                        return
+                    future = None
+        except Exception as error:
+            with self._lock:
+                self._failure = self._explain(error)
+                waiting = [self._jobs.get()[1] for _ in range(self._jobs.qsize())]
+            for unfinished in filter(None, [future, *waiting]):
+                unfinished.set_exception(self._failure)
+
+    def _explain(self, error: Exception) -> Exception:
+        if not isinstance(error, RuntimeError):
+            return error
+        cause = str(error).splitlines()[0].split("] ", 1)[-1].split(". This is typically")[0]
+        return HogBatchError(
+            f"Rank {self.rank} lost contact with another rank: it died, or the link was cut "
+            f"({cause}; sync.timeout is {self._timeout:g} s). Run the same command again to resume "
+            "from the last checkpoint, or let `torchrun --max-restarts` do so."
+        )
+
+
+@contextlib.contextmanager
+def join_group(timeout: float) -> Iterator[Group]:
+    """The ranks that torchrun or the user started, or else this process alone."""
+    with connect(timeout) as gloo:
+        if gloo is None:
+            yield Group()
+            return
+        group = GlooGroup(gloo, timeout)
+        try:
+            yield group
+        except BaseException as error:
+            group.abandon(error)
+            raise
+        group.finish()
+
+
+def require_agreement(group: Group, facts: dict[str, Any], remedy: str) -> None:
+    """Stops all ranks if any of the facts differs between them."""
+    first, *others = group.gather(facts)
+    for rank, theirs in enumerate(others, 1):
+        differences = [
+            f"{key} is {first.get(key)!r} on rank 0 and {theirs.get(key)!r} on rank {rank}"
+            for key in first | theirs
+            if first.get(key) != theirs.get(key)
+        ]
+        if differences:
+            raise HogBatchError(f"The ranks differ: {'; '.join(differences[:5])}. {remedy}")

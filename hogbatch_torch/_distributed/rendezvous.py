@@ -1,0 +1,79 @@
+"""Connects the ranks with a gloo group of our own, which has our timeout."""
+
+import contextlib
+import functools
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+from .._errors import HogBatchError
+
+# Ranks may start far apart: a user's script can do anything before it trains.
+_ARRIVAL = timedelta(minutes=30)
+
+
+@functools.cache
+def _torchrun_store() -> tuple[dist.Store, int, int]:
+    return next(dist.rendezvous("env://", timeout=_ARRIVAL))
+
+
+def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
+    """A name that all ranks agree on, and that no earlier attempt has used.
+
+    After a restart, torchrun's store can still hold the addresses of dead processes, and its
+    restart count can differ between nodes. So each rank asks with a random question, and only the
+    rank 0 of this attempt can have answered that.
+    """
+    own = uuid.uuid4().hex
+    if rank > 0:
+        store.set(f"question/{rank}", own)
+        prefix = store.get(f"answer/{own}").decode()
+        store.set(f"{prefix}/heard/{rank}", "")
+        return prefix
+    waiting, deadline = set(range(1, size)), time.monotonic() + _ARRIVAL.total_seconds()
+    while waiting := {other for other in waiting if not store.check([f"{own}/heard/{other}"])}:
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"ranks {sorted(waiting)} did not arrive")
+        for other in waiting:
+            if store.check([f"question/{other}"]):
+                store.set(f"answer/{store.get(f'question/{other}').decode()}", own)
+        time.sleep(0.01)
+    return own
+
+
+def _torchrun_group(timeout: timedelta) -> Any:
+    try:
+        shared, rank, size = _torchrun_store()
+        store = dist.PrefixStore("hogbatch", shared)
+        own_store = dist.PrefixStore(_fresh_prefix(store, rank, size), store)
+        return dist.ProcessGroupGloo(own_store, rank, size, timeout)
+    except (RuntimeError, ValueError) as error:
+        raise HogBatchError(
+            f"The ranks cannot connect ({str(error).splitlines()[0]}). Start them with torchrun, "
+            "and set GLOO_SOCKET_IFNAME to the network interface that joins the nodes."
+        ) from None
+
+
+@contextlib.contextmanager
+def connect(seconds: float) -> Iterator[Any]:
+    """None if this process is alone. A process group that the user set up is left as it was."""
+    timeout = timedelta(seconds=seconds)
+    if dist.is_available() and dist.is_initialized():
+        if dist.get_world_size() == 1:
+            yield None
+            return
+        group: Any = dist.new_group(backend="gloo", timeout=_ARRIVAL)
+        group.set_timeout(timeout)
+        try:
+            yield group
+        finally:
+            dist.destroy_process_group(group)
+    elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        yield _torchrun_group(timeout)
+    else:
+        yield None

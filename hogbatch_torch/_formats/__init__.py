@@ -1,0 +1,1 @@
+"""The files that hold vectors: our run folder, and the formats of other tools."""

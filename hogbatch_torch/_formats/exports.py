@@ -1,0 +1,137 @@
+"""Writes vectors in the formats of other tools."""
+
+import gzip
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from .._errors import HogBatchError
+from .._files import atomic
+from .._machine import require_memory
+from .tensors import all_finite, row_slices
+
+_BY_SUFFIX = {
+    ".bin": "binary",
+    ".txt": "text",
+    ".vec": "text",
+    ".tsv": "projector",
+    ".npz": "npz",
+    ".npy": "npy",
+}
+
+
+def format_by_name(path: Path) -> str | None:
+    return _BY_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+
+
+@contextmanager
+def _output(path: Path) -> Iterator[Any]:
+    with atomic(path) as file:
+        if path.suffix.lower() == ".gz":
+            with gzip.open(file, "wb", compresslevel=1) as compressed:
+                yield compressed
+        else:
+            yield file
+
+
+def _writable(words: list[Any], forbidden: str, stand_in: str | None) -> list[bytes]:
+    """The words as bytes, for a format that ends a word at any of the `forbidden` characters."""
+    pattern = re.compile(f"[{forbidden}]")
+    names = list(map(str, words))
+    if stand_in is not None:
+        names = [pattern.sub(lambda _: stand_in, name) for name in names]
+        if "" in names or len(set(names)) < len(names):
+            raise HogBatchError(
+                f"With {stand_in!r} for whitespace, two words would be the same. Choose another."
+            )
+    if bad := next(filter(pattern.search, names), None):
+        raise HogBatchError(
+            f"This format cannot hold the word {bad!r:.80}, which has whitespace. Export to .npz, "
+            "or give a stand-in: whitespace='_' (--whitespace _ on the command line)."
+        )
+    return [name.encode() for name in names]
+
+
+def _decimal_rows(matrix: torch.Tensor, separator: str) -> list[bytes]:
+    """Each value in the fewest digits that read back exactly."""
+    import pyarrow.compute as pc
+
+    values = pa.array(matrix.reshape(-1).numpy()).cast(pa.string())
+    rows = pa.ListArray.from_arrays(np.arange(len(matrix) + 1) * matrix.shape[1], values)
+    return pc.binary_join(rows, separator).cast(pa.binary()).to_pylist()
+
+
+def _word2vec(encode: Callable[[torch.Tensor], list[bytes]]) -> Callable[..., None]:
+    def write(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: str | None) -> None:
+        names = _writable(words, r" \t\n\r\v\f", stand_in)
+        with _output(path) as file:
+            file.write(b"%d %d\n" % tuple(vectors.shape))
+            for rows in row_slices(vectors):
+                pairs = zip(names[rows], encode(vectors[rows]), strict=True)
+                file.write(b"".join(b"%b %b\n" % pair for pair in pairs))
+
+    return write
+
+
+def _projector(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: str | None) -> None:
+    names = _writable(words, r"\t\n\r", stand_in)
+    if blank := next((name for name in names if not name.decode().strip()), None):
+        raise HogBatchError(f"The projector would skip the blank word {blank!r}. Export to .npz.")
+    with _output(path) as file, atomic(_beside(path, "metadata.tsv")) as labels:
+        labels.writelines(name + b"\n" for name in names)
+        for rows in row_slices(vectors):
+            file.write(b"".join(row + b"\n" for row in _decimal_rows(vectors[rows], "\t")))
+
+
+def _npz(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> None:
+    remedy = "Export to .npy, which keeps the words in JSON."
+    if words and isinstance(words[0], int):
+        keys = np.array(words, np.uint64 if max(words) >= 2**63 else np.int64)
+    else:
+        require_memory(4 * len(words) * max(map(len, words)), "An array of the words", remedy)
+        keys = np.array(words)
+    if keys.tolist() != words:
+        raise HogBatchError(f"NumPy's strings drop the NUL that ends a word here. {remedy}")
+    with _output(path) as file:
+        np.savez(file, words=keys, vectors=vectors.numpy())
+
+
+def _npy(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> None:
+    labels: BinaryIO
+    with _output(path) as file, atomic(_beside(path, "words.json")) as labels:
+        labels.write(json.dumps(words, ensure_ascii=False).encode())
+        np.save(file, vectors.numpy())
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.{ending}")
+
+
+WRITERS: dict[str, Callable[..., None]] = {
+    "binary": _word2vec(lambda matrix: [row.tobytes() for row in matrix.numpy()]),
+    "text": _word2vec(lambda matrix: _decimal_rows(matrix, " ")),
+    "projector": _projector,
+    "npz": _npz,
+    "npy": _npy,
+}
+
+
+def export(
+    path: Path, words: list[Any], vectors: torch.Tensor, format_: str | None, stand_in: str | None
+) -> None:
+    format_ = format_ or format_by_name(path)
+    if format_ not in WRITERS:
+        raise HogBatchError(
+            f"Cannot tell in which format to write {path}. End its name with one of "
+            f"{', '.join(_BY_SUFFIX)}, or give the format: {', '.join(WRITERS)}."
+        )
+    if not all_finite(vectors):
+        raise HogBatchError("The vectors hold NaN or infinity, so they were not written.")
+    WRITERS[format_](path, words, vectors.detach(), stand_in)

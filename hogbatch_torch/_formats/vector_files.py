@@ -1,0 +1,219 @@
+"""Reads the text and binary files of word2vec, gensim, fastText (.vec) and GloVe."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from .._config import DataConfig
+from .._config.values import text_encoding
+from .._console import log
+from .._data.blocks import LONGEST_TOKEN
+from .._data.decoding import Decoder, is_archive, opened
+from .._data.locations import File, local_file
+from .._data.vocabulary import Vocabulary
+from .._errors import HogBatchError
+from .._machine import require_memory
+from .exports import format_by_name
+from .run_folder import Run
+from .tensors import all_finite
+
+_HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
+_NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FOREIGN = {
+    rb"\xba\x16\x4f\x2f": "a fastText model. Give its .vec file",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code. Use gensim's save_word2vec_format",
+    rb"\x93NUMPY": "a NumPy array, which has no words. Use Model(words, vectors)",
+    rb"(?s).{7}\x00\{\"": "a safetensors file. Give its run folder",
+}
+_BYTES_PER_WORD = 150
+
+
+def _check_claim(file: File, rows: int, dim: int, least_bytes: int | None) -> None:
+    claim = f"{file.name}, whose header claims {rows:,} rows of {dim:,} values,"
+    if not rows or not dim:
+        raise HogBatchError(f"{claim} holds no vectors.")
+    require_memory(rows * (4 * dim + _BYTES_PER_WORD), claim, "Check that the header is right.")
+    if least_bytes and file.size is not None and file.size < least_bytes:
+        raise HogBatchError(
+            f"{claim} is truncated: it needs {least_bytes:,} bytes or more and has {file.size:,}. "
+            "Fetch it again."
+        )
+
+
+def _wrong_count(file: File, claimed: int, found: int) -> HogBatchError:
+    if found < claimed:
+        return HogBatchError(
+            f"{file.name} is truncated: it has {found:,} whole rows of the {claimed:,} in its "
+            "header. Fetch it again."
+        )
+    return HogBatchError(
+        f"{file.name} goes on after the {claimed:,} rows in its header. Mend the header."
+    )
+
+
+def _read_binary(
+    file: File, stream: BinaryIO, rows: int, dim: int
+) -> tuple[list[bytes], np.ndarray]:
+    words: list[bytes] = []
+    matrix = np.empty((rows, dim), "<f4")
+    cells, width = matrix.data.cast("B"), 4 * dim
+    data, at = b"", 0
+    while len(words) < rows:
+        space = data.find(b" ", at)
+        if space < 0 or space + 1 + width > len(data):
+            if space < 0 and len(data) - at > LONGEST_TOKEN:
+                break
+            more = stream.read(1 << 22)
+            if not more:
+                raise _wrong_count(file, rows, len(words))
+            data, at = data[at:] + more, 0
+            continue
+        word = data[at:space].removeprefix(b"\n")  # the original ends rows so, gensim does not
+        if not word or b"\n" in word:
+            break
+        at = space + 1 + width
+        cells[len(words) * width : (len(words) + 1) * width] = data[space + 1 : at]
+        words.append(word)
+    if len(words) < rows:
+        raise HogBatchError(
+            f"{file.name}, row {len(words) + 1:,}: no word stands here. The file is damaged, or "
+            f"its rows do not have the {dim} values that its header claims."
+        )
+    if (data[at:] + stream.read(64)).strip():
+        raise _wrong_count(file, rows, rows + 1)
+    return words, matrix
+
+
+class _TextReader:
+    def __init__(self, file: File, errors: str, claim: tuple[int, int] | None) -> None:
+        self._file, self._claim = file, claim
+        config = DataConfig(errors=errors)  # type: ignore[arg-type]
+        self._decoder = Decoder(file, config, whole_lines=True, remedy=_BAD_BYTES_REMEDY)
+        self._dim = claim[1] if claim else 0
+
+    def read(self) -> tuple[list[bytes], np.ndarray]:
+        words: list[bytes] = []
+        values = bytearray()
+        for lines in self._numbered_lines():
+            rows = [self._split(number, line) for number, line in lines]
+            words += [word for word, _ in rows]
+            values += self._parse([numbers for _, numbers in rows], lines).data
+            require_memory(len(values) + len(words) * _BYTES_PER_WORD, self._file.name, "")
+        if not words or (self._claim and len(words) != self._claim[0]):
+            if self._claim:
+                raise _wrong_count(self._file, self._claim[0], len(words))
+            raise HogBatchError(f"{self._file.name} is empty, so it holds no vectors.")
+        return words, np.frombuffer(values, np.float32).reshape(-1, self._dim)
+
+    def _numbered_lines(self) -> Iterator[list[tuple[int, bytes]]]:
+        headers = int(self._claim is not None)
+        for data in self._decoder:
+            lines = [
+                (number, line) for number, line in enumerate(data.splitlines()) if line.strip()
+            ]
+            if lines[headers:]:
+                yield lines[headers:]
+            headers *= not lines
+
+    def _split(self, number: int, line: bytes) -> tuple[bytes, bytes]:
+        word, _, numbers = line.strip().replace(b"\t", b" ").partition(b" ")
+        if numbers.count(b" ") + 1 == self._dim and b"  " not in numbers:
+            return word, numbers
+        # The first row of GloVe, several spaces, or a word with a space, which GloVe also has.
+        fields = line.split()
+        if not self._dim:
+            self._dim = len(list(itertools.takewhile(_NUMBER.fullmatch, reversed(fields[1:]))))
+        words = len(fields) - self._dim
+        if not self._dim or words < 1 or (words > 1 and _NUMBER.fullmatch(fields[words - 1])):
+            raise HogBatchError(
+                f"{self._decoder.where(number)}: expected a word and {self._dim or 'its'} numbers, "
+                f"got {len(fields)} fields. The file is truncated or damaged, or holds no vectors."
+            )
+        return b" ".join(fields[:words]), b" ".join(fields[words:])
+
+    def _parse(self, rows: list[bytes], lines: list[tuple[int, bytes]]) -> np.ndarray:
+        import pyarrow.compute as pc
+
+        try:
+            fields = pc.split_pattern(pa.array(rows, pa.large_string()), " ").flatten()
+            return fields.cast(pa.float32()).to_numpy()
+        except pa.ArrowInvalid as error:
+            if len(rows) > 1:  # finds the line
+                for row, line in zip(rows, lines, strict=True):
+                    self._parse([row], [line])
+            raise HogBatchError(
+                f"{self._decoder.where(lines[0][0])}: {str(error)[:200]}. The file is truncated or "
+                "damaged, or holds no vectors."
+            ) from None
+
+
+_BAD_BYTES_REMEDY = "Load it with errors='replace' (--errors replace on the command line)."
+
+
+def _holds_text(first_rows: bytes) -> bool:
+    """Whether digits follow the first word. Four bytes of a float seldom look like that."""
+    match = re.match(rb"\s*\S+[ \t]+([^\r\n]*)", first_rows)
+    numbers = match[1][:64] if match else b""
+    return bool(re.fullmatch(rb"[ -~\t]*\d[ -~\t]*", numbers)) and b"\0" not in first_rows
+
+
+def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np.ndarray]:
+    with opened(file) as (head, stream, compressed):
+        for magic, meaning in _FOREIGN.items():
+            if re.match(magic, head):
+                raise HogBatchError(f"{file.name} is {meaning}.")
+        if is_archive(head):
+            raise HogBatchError(f"{file.name} is an archive. Extract the vectors from it.")
+        if encoding := text_encoding(head):
+            head = head.decode(encoding, "replace").encode()
+        header = _HEADER.match(head)
+        claim = (int(header[1]), int(header[2])) if header else None
+        rest = head[header.end() :] if header else b""
+        labelled = format_ or format_by_name(Path(file.name))
+        found = "text" if not header or _holds_text(rest) else "binary"
+        if format_ or not re.search(rb"\S[ \t]", rest):  # no row to judge by
+            found = labelled if labelled in ("text", "binary") and header else found
+        if labelled in ("text", "binary") and labelled != found:
+            raise HogBatchError(
+                f"{file.name} is labelled as word2vec's {labelled} format, but looks like "
+                f"{'binary' if header and found == 'binary' else 'text or has no header'}. "
+                f"Rename it, or load it with format={found!r} (--format {found})."
+            )
+        if claim:
+            rows, dim = claim
+            least = rows * (dim * (4 if found == "binary" else 2) + 1)
+            _check_claim(file, rows, dim, None if compressed else least)
+            if header and found == "binary":
+                stream.read(header.end())
+                return _read_binary(file, stream, rows, dim)
+    return _TextReader(file, errors, claim).read()
+
+
+def load_vector_file(path: Path, format_: str | None, errors: str) -> Run:
+    if format_ not in (None, "text", "binary") or errors not in ("strict", "replace"):
+        raise HogBatchError("format is 'text' or 'binary', and errors is 'strict' or 'replace'.")
+    file = local_file(path)
+    if file.one_shot:
+        raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
+    raw_words, matrix = _read(file, format_, errors)
+    rows: dict[str, int] = {}
+    for row, word in enumerate(raw_words):
+        try:
+            rows.setdefault(word.decode(errors=errors), row)
+        except UnicodeDecodeError:
+            raise HogBatchError(
+                f"{path}, row {row + 1:,}: the word is not valid UTF-8. {_BAD_BYTES_REMEDY}"
+            ) from None
+    if len(rows) < len(raw_words):
+        log.warning(f"{path} repeats {len(raw_words) - len(rows):,} words. The first is kept.")
+        matrix = matrix[list(rows.values())]
+    vectors = torch.from_numpy(matrix)
+    if not all_finite(vectors):
+        raise HogBatchError(f"{path} holds NaN or infinity: it is damaged, or its run diverged.")
+    return Run(Vocabulary.of(list(rows), np.zeros(len(rows))), vectors)

@@ -1,0 +1,166 @@
+"""Trained vectors, and what can be done with them. A model knows nothing of training."""
+
+import functools
+import html
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._config import Config
+from ._console import printable
+from ._data.phrases import Phrases
+from ._data.vocabulary import Vocabulary
+from ._errors import HogBatchError, import_extra
+from ._evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
+from ._files import PathLike, existing
+from ._formats import exports
+from ._formats.run_folder import Run, claim, load_run, save_run
+from ._formats.vector_files import load_vector_file
+from ._queries import Queries
+
+
+class Model(Queries):
+    """Words and their vectors. `train` and `load` give one, or make one of your own vectors."""
+
+    def __init__(self, words: Iterable[Any], vectors: Any, counts: Any = None) -> None:
+        words = [int(word) if isinstance(word, numbers.Integral) else word for word in words]
+        try:
+            counts = np.zeros(len(words)) if counts is None else np.asarray(counts)
+            matrix = torch.as_tensor(vectors, dtype=torch.float32).detach().cpu()
+            self._run = Run(Vocabulary.of(words, counts), matrix)
+            self._run.check_shapes()
+        except (ValueError, TypeError, IndexError) as error:
+            raise HogBatchError(f"Cannot make a model of these: {error}.") from None
+
+    @classmethod
+    def _of(cls, run: Run) -> Self:
+        model = cls.__new__(cls)
+        model._run = run
+        return model
+
+    @functools.cached_property
+    def words(self) -> list[Any]:
+        """Strings, or ints for a model of ids, by falling count."""
+        return self._run.vocabulary.words()
+
+    @property
+    def counts(self) -> Tensor:
+        """How often each word occurred. Zeros for a file of vectors, which has no counts."""
+        return torch.tensor(self._run.vocabulary.counts)
+
+    @property
+    def vectors(self) -> Tensor:
+        """The word vectors, `w_in`: a contiguous V x dim tensor."""
+        # Training pads the rows. Copying them is put off until someone asks, to spare memory.
+        self._run.w_in = self._run.w_in.contiguous()
+        return self._run.w_in
+
+    @property
+    def output_vectors(self) -> Tensor | None:
+        """The other matrix, `w_out`. None for a file of vectors."""
+        if self._run.w_out is not None:
+            self._run.w_out = self._run.w_out.contiguous()
+        return self._run.w_out
+
+    @property
+    def dim(self) -> int:
+        return self._matrix.shape[1]
+
+    @property
+    def config(self) -> Config | None:
+        """The settings that it was trained with."""
+        return self._run.config
+
+    @property
+    def phrases(self) -> Phrases | None:
+        """The phrases that were joined in its text."""
+        return self._run.phrases
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return self._run.summary
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        """The records of metrics.jsonl."""
+        return self._run.metrics
+
+    @property
+    def _matrix(self) -> Tensor:
+        return self._run.w_in.detach()
+
+    def evaluate_similarity(
+        self, path: PathLike = "ws353", top: int | None = 300_000, *, ignore_case: bool = True
+    ) -> SimilarityScore:
+        """Scores on `ws353`, `simlex999`, or a file with two words and a rating on each line."""
+        return Scorer(self.words, top, ignore_case).similarity(self._matrix, read_pairs(path))
+
+    def evaluate_analogy(
+        self, path: PathLike = "google", top: int | None = 300_000, *, ignore_case: bool = True
+    ) -> AnalogyScore:
+        """Scores on `google`, or a file with four words on each line, among the `top` words."""
+        return Scorer(self.words, top, ignore_case).analogy(self._matrix, read_questions(path))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes a run folder."""
+        folder = Path(os.path.expanduser(path))
+        if exports.format_by_name(folder) and not folder.is_dir():
+            raise HogBatchError(f"save() writes a folder. To write {path}, use export().")
+        with claim(folder, overwrite):
+            save_run(folder, self._run)
+
+    def export(
+        self, path: PathLike, format: str | None = None, *, whitespace: str | None = None
+    ) -> None:
+        """Writes the vectors for another tool, in the format that the file's name asks for.
+
+        `whitespace` stands in for the spaces in a word that the format could not hold.
+        """
+        exports.export(Path(os.path.expanduser(path)), self.words, self._matrix, format, whitespace)
+
+    def to_gensim(self) -> Any:
+        """A copy as gensim's KeyedVectors."""
+        gensim = import_extra("gensim.models", "gensim", "to_gensim()")
+        vectors = gensim.KeyedVectors(self.dim)
+        vectors.index_to_key, vectors.key_to_index = list(self.words), dict(self.word_to_index)
+        vectors.vectors = self._matrix.numpy().copy()
+        vectors.expandos["count"] = self._run.vocabulary.counts.copy()
+        return vectors
+
+    def to_embedding(self, *, freeze: bool = True) -> tuple[torch.nn.Embedding, dict[Any, int]]:
+        """A copy as an embedding layer, and each word's index in it."""
+        weights = self._matrix.clone(memory_format=torch.contiguous_format)
+        return torch.nn.Embedding.from_pretrained(weights, freeze=freeze), dict(self.word_to_index)
+
+    def __repr__(self) -> str:
+        return f"<Model: {len(self):,} words x {self.dim}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"most frequent": " ".join(printable(word)[:40] for word in self.words[:10])}
+        if self.config and "words" in self.summary:
+            facts["method"] = f"{self.config.architecture}, {self.config.algorithm}"
+            speed = self.summary["words_per_second"] / 1e6
+            facts["trained on"] = f"{self.summary['words']:,} words, at {speed:.2f}M words/s"
+        facts |= {name: f"{score:.3f}" for name, score in self.summary.get("scores", {}).items()}
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th>"
+            f"<td style='text-align: left'><code>{html.escape(value)}</code></td></tr>"
+            for name, value in facts.items()
+        )
+        return f"<b>Model</b>: {len(self):,} words &times; {self.dim}<table>{rows}</table>"
+
+
+def load(path: PathLike, format: str | None = None, *, errors: str = "strict") -> Model:
+    """Opens a run folder, or a file of vectors from word2vec, gensim, fastText or GloVe.
+
+    For a file, `format` is "text" or "binary", and `errors="replace"` accepts broken UTF-8.
+    """
+    found = existing(path)
+    return Model._of(load_run(found) if found.is_dir() else load_vector_file(found, format, errors))

@@ -1,0 +1,94 @@
+"""Loads the C++ extension, and gives its ops their fake kernels."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ._errors import HogBatchError
+
+_REBUILD = (
+    "In the project's folder, run: pip install setuptools ninja && "
+    "pip install --no-build-isolation --force-reinstall --no-deps --no-cache-dir ."
+)
+
+
+def _load_library() -> None:
+    folder = Path(__file__).parent
+    library, stamp = next(folder.glob("_C*.so"), None), folder / "_C.torch-version"
+    if library is None or not stamp.exists():
+        raise ImportError(
+            f"The C++ extension is not built in {folder}. If the package is installed, leave its "
+            "source folder, which hides it. Otherwise run there: pip install -e ."
+        )
+    built, running = stamp.read_text().strip(), torch.__version__.split("+")[0]
+    if built != running:
+        raise ImportError(
+            f"hogbatch-torch was built for torch {built}, but torch {running} is installed. "
+            f"{_REBUILD}\nOr go back with: pip install torch=={built}"
+        )
+    try:
+        torch.ops.load_library(str(library))
+    except OSError as error:
+        cause = error.__cause__ or error
+        raise ImportError(
+            f"{library} does not load with this torch ({cause}). {_REBUILD}"
+        ) from None
+
+
+_load_library()
+ops = torch.ops.hogbatch
+classes = torch.classes.hogbatch
+
+
+def kernel() -> str:
+    try:
+        return str(ops._kernel()).lower()
+    except ValueError as error:
+        raise HogBatchError(str(error)) from None
+
+
+def kernels() -> list[str]:
+    return [name.lower() for name in ops._kernels()]
+
+
+def _check_one_device(*arguments: Any) -> None:
+    # A real call comes here too if any one of its tensors is on the meta device.
+    devices = {str(item.device) for item in arguments if isinstance(item, torch.Tensor)}
+    torch._check(
+        len(devices) == 1, lambda: f"all tensors must be on the CPU, got {sorted(devices)}"
+    )
+
+
+@torch.library.register_fake("hogbatch::step")
+@torch.library.register_fake("hogbatch::cbow_step")
+def _(w_in: torch.Tensor, *arguments: Any) -> torch.Tensor:
+    _check_one_device(w_in, *arguments)
+    return w_in.new_empty(())
+
+
+@torch.library.register_fake("hogbatch::_train_chunk")
+def _(w_in: torch.Tensor, *arguments: Any) -> torch.Tensor:
+    _check_one_device(w_in, *arguments)
+    return w_in.new_empty(3, dtype=torch.float64)
+
+
+@torch.library.register_fake("hogbatch::_sample_chunk")
+def _(
+    ids: torch.Tensor,
+    keep: torch.Tensor,
+    noise: torch.Tensor,
+    window: int,
+    shrink_window: bool,
+    negative: int,
+    batch_size: int,
+    *rest: int,
+) -> tuple[torch.Tensor, ...]:
+    steps = torch.library.get_ctx().new_dynamic_size()
+    shapes = [(steps, min(batch_size, 2 * window)), (steps,), (steps, negative)]
+    return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
+
+
+@torch.library.register_fake("hogbatch::_alias_table")
+def _(weights: torch.Tensor) -> torch.Tensor:
+    return weights.new_empty((weights.shape[0], 2), dtype=torch.int32)

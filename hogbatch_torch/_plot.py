@@ -1,0 +1,108 @@
+"""Plots of training runs and of words."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+
+from ._console import printable
+from ._errors import HogBatchError, import_extra
+from ._files import existing
+from ._formats.run_folder import read_metrics
+from ._model import Model
+from ._queries import unit
+
+
+def _figure(width: float, height: float) -> Any:
+    """A figure that pyplot does not own, so it needs no screen and a notebook shows it once."""
+    figures = import_extra("matplotlib.figure", "plot", "Plotting")
+    if "ipykernel" in sys.modules:
+        import matplotlib.pyplot
+
+        matplotlib.pyplot.close(matplotlib.pyplot.figure())  # teaches the notebook to show figures
+    return figures.Figure(figsize=(width, height), layout="constrained")
+
+
+def _label(text: object) -> str:
+    return printable(text)[:40].replace("$", r"\$")
+
+
+def plot_training(*runs: Any) -> Any:
+    """A matplotlib figure of loss and speed. Give models or run folders, or one dict of them."""
+    if len(runs) == 1 and isinstance(runs[0], list | tuple):
+        runs = tuple(runs[0])
+    if len(runs) == 1 and isinstance(runs[0], Mapping):
+        named = list(runs[0].items())
+    else:
+        named = [(f"run {i}" if isinstance(r, Model) else r, r) for i, r in enumerate(runs, 1)]
+    if not named:
+        raise HogBatchError("Give at least one model or run folder to plot.")
+    figure = _figure(10, 3.8)
+    loss, speed = figure.subplots(1, 2)
+    for name, run in named:
+        if isinstance(run, Model):
+            records = run.metrics
+        else:
+            records = read_metrics(existing(run)) if existing(run).is_dir() else []
+        if not records:
+            raise HogBatchError(f"{name} has no training metrics. Give a run, not only vectors.")
+        words = [record["words"] / 1e6 for record in records]
+        loss.plot(words, [record["loss"] for record in records])
+        speed.plot(words, [record["words_per_second"] / 1e6 for record in records])
+    loss.set(xlabel="million words", ylabel="loss per pair")
+    speed.set(xlabel="million words", ylabel="million words/s, mean so far")
+    speed.set_ylim(0, speed.get_ylim()[1] * 1.1)
+    loss.legend(loss.lines, [_label(str(name)[-40:]) for name, _ in named])
+    return figure
+
+
+def plot_words(model: Model, words: Iterable[Any], neighbours: int = 5) -> Any:
+    """A matplotlib figure of words and their neighbours, on their first two principal axes."""
+    chosen = words.split() if isinstance(words, str) else list(words)
+    if not chosen:
+        raise HogBatchError("Give at least one word to plot.")
+    groups = {word: group for group, word in enumerate(chosen)}
+    for group, word in enumerate(chosen):
+        for near, _ in model.most_similar(word, topn=neighbours):
+            groups.setdefault(near, group)
+    vectors = unit(model[list(groups)])
+    left, spread, _ = torch.linalg.svd(vectors - vectors.mean(0), full_matrices=False)
+    points = torch.nn.functional.pad(left * spread, (0, 2))[:, :2].tolist()
+
+    figure = _figure(9, 7)
+    axes = figure.subplots()
+    colours = [f"C{group % 10}" for group in groups.values()]
+    axes.scatter(*zip(*points, strict=True), c=colours, s=18)
+    axes.margins(0.12)
+    axes.set(xticks=[], yticks=[])
+    labels = [
+        axes.annotate(
+            _label(word),
+            point,
+            xytext=(5, 3),
+            textcoords="offset points",
+            color=colour,
+            weight="bold" if word in chosen else "normal",
+            arrowprops={"arrowstyle": "-", "color": colour, "alpha": 0.3, "relpos": (0, 0.5)},
+        )
+        for word, point, colour in zip(groups, points, colours, strict=True)
+    ]
+    _spread_out(figure, labels)
+    return figure
+
+
+def _spread_out(figure: Any, labels: list[Any]) -> None:
+    """Moves each label up or down to the nearest free place, since neighbours lie close."""
+    from matplotlib.text import Text
+
+    figure.draw_without_rendering()
+    taken: list[Any] = []
+    for label in labels:
+        box = Text.get_window_extent(label)
+        for shift in sorted(range(-120, 121, 6), key=abs):
+            moved = box.translated(0, shift * figure.dpi / 72)
+            if not moved.count_overlaps(taken):
+                label.xyann = (5, 3 + shift)
+                taken.append(moved)
+                break

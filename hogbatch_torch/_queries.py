@@ -1,0 +1,142 @@
+"""Looking words up, and finding their neighbours. Names and answers are gensim's."""
+
+import difflib
+import functools
+import numbers
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._console import log
+from ._errors import HogBatchError, UnknownWordError
+
+_WORDS_TO_SUGGEST_FROM = 100_000
+
+
+def unit(vectors: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(vectors, dim=-1, eps=1e-30)
+
+
+def _plain(word: Any) -> Any:
+    """A 0-dimensional tensor would hash by its address."""
+    return word.item() if getattr(word, "ndim", None) == 0 else word
+
+
+def _is_word(item: Any) -> bool:
+    return isinstance(_plain(item), str | numbers.Integral)
+
+
+class Queries:
+    """The base of `Model`."""
+
+    @property
+    def words(self) -> list[Any]:
+        raise NotImplementedError
+
+    @property
+    def _matrix(self) -> Tensor:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def word_to_index(self) -> dict[Any, int]:
+        """Each word's row in `vectors`."""
+        return {word: row for row, word in enumerate(self.words)}
+
+    def __len__(self) -> int:
+        return len(self._matrix)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.words)
+
+    def __contains__(self, word: object) -> bool:
+        return _is_word(word) and _plain(word) in self.word_to_index
+
+    def __getitem__(self, words: Any) -> Tensor:
+        """A copy of a word's vector, or a matrix for several words."""
+        if _is_word(words):
+            return self._matrix[self._row(words)].clone()
+        return self._matrix[torch.tensor([self._row(word) for word in words], dtype=torch.long)]
+
+    def most_similar(
+        self,
+        positive: Any = None,
+        negative: Any = None,
+        topn: int = 10,
+        *,
+        restrict_vocab: int | None = None,
+    ) -> list[tuple[Any, float]]:
+        """The words nearest by cosine to the sum of `positive` less `negative`.
+
+        Each is a word, a vector, or a list of words, vectors and (word, weight) pairs.
+        `restrict_vocab` limits the answers to that many of the most frequent words.
+        """
+        if not isinstance(topn, numbers.Integral) or topn < 0:
+            raise HogBatchError(f"topn must be a whole number from 0 up, not {topn!r}.")
+        if restrict_vocab is not None and restrict_vocab < 1:
+            raise HogBatchError(f"restrict_vocab must be 1 or more, not {restrict_vocab}.")
+        if isinstance(negative, int) and isinstance(self.words[0], str):
+            raise HogBatchError(f"The second argument is `negative`. Write topn={negative}.")
+        terms = [*self._terms(positive, 1), *self._terms(negative, -1)]
+        if not terms:
+            raise HogBatchError("most_similar needs a word or a vector.")
+        query = unit(torch.stack([vector for vector, _ in terms]).sum(0))
+        matrix = self._matrix[:restrict_vocab]
+        # Norms are not kept, because the user may change `vectors` in place.
+        scores = matrix @ query / torch.linalg.vector_norm(matrix, dim=1).clamp(min=1e-30)
+        asked = {row for _, row in terms}
+        best = scores.topk(min(topn + len(asked), len(scores)))
+        found = zip(best.indices.tolist(), best.values.tolist(), strict=True)
+        return [(self.words[row], score) for row, score in found if row not in asked][:topn]
+
+    def analogy(
+        self, a: Any, b: Any, c: Any, topn: int = 10, *, restrict_vocab: int | None = None
+    ) -> list[tuple[Any, float]]:
+        """`a` is to `b` as `c` is to what?"""
+        return self.most_similar([b, c], [a], topn, restrict_vocab=restrict_vocab)
+
+    def similarity(self, w1: Any, w2: Any) -> float:
+        """The cosine of two words."""
+        return float(unit(self[w1]) @ unit(self[w2]))
+
+    def doesnt_match(self, words: Iterable[Any]) -> Any:
+        """The word farthest from the mean of all. Unknown words are left out, with a warning."""
+        words = words.split() if isinstance(words, str) else list(words)
+        if not words:
+            raise HogBatchError("doesnt_match needs some words.")
+        known = [word for word in words if word in self] or words
+        vectors = unit(self[known])
+        if unknown := [word for word in words if word not in self]:
+            log.warning(f"Left out, as they are not in the vocabulary: {unknown}")
+        return min(zip((vectors @ vectors.mean(0)).tolist(), known, strict=True))[1]
+
+    def _terms(self, given: Any, sign: int) -> Iterator[tuple[Tensor, int | None]]:
+        if given is None:
+            return
+        is_array = isinstance(given, Tensor | np.ndarray)
+        is_vector = is_array and given.ndim == 1 and "float" in str(given.dtype)
+        for item in [given] if is_vector or _is_word(given) else given:
+            item, weight = item if isinstance(item, tuple) else (item, sign)
+            if _is_word(item):
+                yield weight * unit(self[item]), self._row(item)
+                continue
+            vector = torch.tensor(item.tolist() if hasattr(item, "tolist") else item).float()
+            if vector.shape != self._matrix.shape[1:] or not vector.isfinite().all():
+                raise HogBatchError(
+                    f"A vector must be a tensor or array of {self._matrix.shape[1]} finite values, "
+                    f"but this has shape {tuple(vector.shape)}."
+                )
+            yield weight * vector, None
+
+    def _row(self, word: Any) -> int:
+        if word in self:
+            return self.word_to_index[_plain(word)]
+        text = str(_plain(word))
+        names = {str(known): known for known in self.words[:_WORDS_TO_SUGGEST_FROM]}
+        cases = [name for name in (text.lower(), text.title(), text.upper()) if name in self]
+        near = [names[name] for name in difflib.get_close_matches(text[:100], names, cutoff=0.7)]
+        suggestions = ", ".join(map(repr, dict.fromkeys(cases + near)))
+        hint = f" Did you mean {suggestions}?" if suggestions else ""
+        raise UnknownWordError(f"{_plain(word)!r:.120} is not in the vocabulary.{hint}")

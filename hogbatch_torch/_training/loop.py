@@ -1,0 +1,187 @@
+"""The training loop of one rank. All ranks go through its rounds in step."""
+
+import math
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from .._data.chunks import Chunk, Place, read_chunks
+from .._data.prefetch import Prefetch
+from .._data.shares import deal
+from .._distributed.averaging import Averaging
+from .._distributed.group import Group
+from .._errors import HogBatchError
+from .callbacks import Progress
+from .setup import Session
+from .signals import Signals
+from .stepper import Outcome, Stepper
+
+_FINAL_LR = 1e-4
+# An untrained model has log 2, and no sound run goes far above that.
+_DIVERGED_LOSS = 5.0
+_PAIRS_PER_LOSS = 20_000
+
+
+class Tally(NamedTuple):
+    """One round of one rank, or the sum of that over the ranks."""
+
+    loss: float = 0
+    pairs: float = 0
+    words: float = 0
+    has_text: float = 0
+    interrupted: float = 0
+    terminated: float = 0
+    wants_stop: float = 0
+    wants_checkpoint: float = 0
+
+
+@dataclass
+class Requests:
+    """What callbacks ask of the loop."""
+
+    stop: bool = False
+
+
+class Loop:
+    def __init__(
+        self, session: Session, group: Group, signals: Signals, requests: Requests
+    ) -> None:
+        self._session, self._group, self._signals = session, group, signals
+        self._config, self._state, self._requests = session.config, session.state, requests
+        self._total = self._state.epoch_words * self._config.epochs
+        self._shares, self._own_part, active = self._deal()
+        self._stepper = Stepper(self._config, session.counts, session.weights, active)
+        self._averaging = Averaging(
+            session.weights.padded,
+            group,
+            self._config.sync,
+            active,
+            self._total,
+            self._stepper.chunk_size(self._total // active),
+        )
+        self._active = active
+        self._loss = self._pairs = 0.0
+        self._unconfirmed_words = 0.0
+
+    def run(self, report: Callable[[Progress], None], save: Callable[[], None]) -> Tally:
+        """Trains until the text ends or a rank asks to stop, and returns what the ranks said."""
+        state, every = self._state, self._config.checkpoint.every_seconds
+        size = max(16, round(self._averaging.round_words * self._own_part * self._active))
+        chunks = read_chunks(
+            self._session.text, self._shares, list(state.places), self._config.epochs, size
+        )
+        saved = self._clock = time.perf_counter()
+        with Prefetch(chunks) as reader:
+            while True:
+                chunk = reader.next(self._is_signalled)
+                outcome = self._train(chunk) if chunk else Outcome()
+                is_due = self._group.rank == 0 and every and time.perf_counter() - saved >= every
+                own = Tally(
+                    *outcome,
+                    has_text=not reader.finished,
+                    interrupted=self._signals.received == signal.SIGINT,
+                    terminated=self._signals.received == signal.SIGTERM,
+                    wants_stop=self._requests.stop,
+                    wants_checkpoint=bool(is_due and self._config.output),
+                )
+                self._unconfirmed_words += own.words
+                tally = self._confirm(
+                    self._averaging.exchange(torch.tensor(own, dtype=torch.float64))
+                )
+                stops = tally.interrupted or tally.terminated or tally.wants_stop
+                if stops or tally.wants_checkpoint or not tally.has_text:
+                    self._settle()
+                if stops or not tally.has_text:
+                    return tally
+                if tally.words and state.words < self._total:
+                    report(self.progress())
+                if tally.wants_checkpoint:
+                    save()
+                    saved = time.perf_counter()
+                self._clock = time.perf_counter()  # callbacks and checkpoints are not training
+
+    def progress(self) -> Progress:
+        state = self._state
+        return Progress(
+            words=state.words,
+            fraction=min(state.words / self._total, 1.0),
+            epoch=state.words / state.epoch_words,
+            loss=self._loss / self._pairs if self._pairs else math.log(2),
+            lr=self._lr(state.words),
+            seconds=state.seconds,
+            words_per_second=state.words / max(state.seconds, 1e-9),
+            bytes_sent=state.bytes_sent,
+            wait_seconds=state.wait_seconds,
+        )
+
+    @property
+    def has_learnt(self) -> bool:
+        return self._pairs > 0
+
+    def _deal(self) -> tuple[list[int], float, int]:
+        """This rank's shares, their part of the work that is left, and how many ranks have any."""
+        shares, epochs = self._session.text.corpus.shares, self._config.epochs
+        left = [
+            s.size * (epochs - p.epoch) for s, p in zip(shares, self._state.places, strict=True)
+        ]
+        hands = deal(left, self._group.size)
+        loads = [sum(left[share] for share in hand) for hand in hands]
+        own = self._group.rank
+        return hands[own], loads[own] / max(sum(loads), 1), max(1, sum(load > 0 for load in loads))
+
+    def _is_signalled(self) -> bool:
+        self._group.check()
+        return bool(self._signals.received)
+
+    def _lr(self, words: float) -> float:
+        assert self._config.lr is not None
+        return self._config.lr * max(1 - words / self._total, _FINAL_LR)
+
+    def _train(self, chunk: Chunk) -> Outcome:
+        state = self._state
+        # The others are taken to have come as far as this rank since they last told.
+        to_all = 1 / self._own_part if self._own_part else 1.0
+        start = state.words + self._unconfirmed_words * to_all
+        rates = (self._lr(words) for words in (start, start + len(chunk.ids) * to_all))
+        first, last = (rate * self._averaging.lr_scale for rate in rates)
+        outcome = self._stepper.train(chunk.ids, self._group.rank, state.step, (first, last))
+        state.step += 1
+        for share, place in chunk.places.items():
+            state.places[share] = place
+        return outcome
+
+    def _confirm(self, sums: list[tuple[torch.Tensor, torch.Tensor]]) -> Tally:
+        """Takes in the rounds that all ranks have told of, as (own, summed) tallies."""
+        state, tally = self._state, Tally(has_text=True)
+        for own, summed in sums:
+            tally = Tally(*summed.tolist())
+            self._unconfirmed_words -= Tally(*own.tolist()).words
+            state.words += int(tally.words)
+            memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
+            self._loss = self._loss * memory + tally.loss
+            self._pairs = self._pairs * memory + tally.pairs
+        sent, waited = self._averaging.take_costs()
+        state.bytes_sent += sent
+        state.wait_seconds += waited
+        before, self._clock = self._clock, time.perf_counter()
+        state.seconds += self._clock - before
+        if not self._loss <= _DIVERGED_LOSS * self._pairs:
+            scale = self._averaging.lr_scale
+            raise HogBatchError(
+                f"Training diverged after {state.words:,} words: the loss per pair is "
+                f"{self._loss / self._pairs:.3g}. Lower lr from {self._config.lr:g}"
+                f"{f', or sync.lr_scale from {scale:g}' if scale != 1 else ''}. Any checkpoint is "
+                "as it was."
+            )
+        return tally
+
+    def _settle(self) -> None:
+        """Brings all ranks to one model and one state."""
+        tallies = self._averaging.settle()
+        for places in self._group.gather(self._state.places):
+            self._state.places = list(map(max, self._state.places, (Place(*p) for p in places)))
+        self._confirm(tallies)

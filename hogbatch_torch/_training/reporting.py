@@ -1,0 +1,102 @@
+"""What every run reports: its progress bar, its metrics and its scores."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._config import Config
+from .._console import Bar, log
+from .._errors import MissingExtraError
+from .._evaluate import Scorer, read_pairs, read_questions, set_names
+from .._files import writing
+from .._formats.run_folder import METRICS, Run, is_finished, write_settings
+from .callbacks import Callback, Progress
+
+if TYPE_CHECKING:
+    from .trainer import Trainer
+
+
+class ProgressBar(Callback):
+    def __init__(self, fraction: float) -> None:
+        self._fraction = fraction
+
+    def on_start(self, trainer: "Trainer") -> None:
+        self._bar = Bar("training", self._fraction)
+
+    def on_progress(self, trainer: "Trainer", progress: Progress) -> None:
+        self._bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
+
+    def on_end(self, trainer: "Trainer") -> None:
+        self._bar.close()
+
+
+class MetricsLog(Callback):
+    """Keeps a record per half percent of the run, and one at least every half minute."""
+
+    def __init__(self, run: Run, folder: Path | None) -> None:
+        self._run = run
+        # A finished run that is being replaced stays whole until the new one is.
+        self._folder = None if folder is None or is_finished(folder) else folder
+
+    def on_start(self, trainer: "Trainer") -> None:
+        if self._folder:
+            write_settings(self._folder, self._run)
+
+    def on_progress(self, trainer: "Trainer", progress: Progress) -> None:
+        if self._run.metrics and not progress.scores and progress.fraction < 1:
+            last = self._run.metrics[-1]
+            is_soon = progress.seconds < last["seconds"] + 30
+            if is_soon and progress.fraction < last["fraction"] + 0.005:
+                return
+        self._run.metrics.append(record := asdict(progress))
+        if self._folder:
+            with writing(self._folder / METRICS), (self._folder / METRICS).open("a") as file:
+                file.write(json.dumps(record) + "\n")
+
+
+class Evaluation:
+    """The config's `eval` section. Its files are read at once, so that a bad one is found early."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config.eval
+        self._sets: dict[str, Any] = {}
+        readers: list[Any] = [read_pairs] * len(config.eval.similarity)
+        readers += [read_questions] * len(config.eval.analogy)
+        given, missing = [*config.eval.similarity, *config.eval.analogy], []
+        for name, location, read in zip(set_names(given), given, readers, strict=True):
+            try:
+                self._sets[name] = read(location)
+            except MissingExtraError:
+                missing.append(location)
+        if missing:
+            log.warning(
+                f"Training without scoring {', '.join(missing)}, which come with the gensim "
+                "extra. To have them, run in the project's folder: pip install '.[gensim]'"
+            )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._sets)
+
+    def is_due(self, epoch_before: float, epoch: float) -> bool:
+        every = self._config.every_epochs
+        return bool(every and epoch // every > epoch_before // every)
+
+    def score(self, run: Run) -> dict[str, float]:
+        """A set that the vocabulary does not cover has no score."""
+        if not self._sets:
+            return {}
+        words, scores, notes = run.vocabulary.words(max(300_000, self._config.top)), {}, []
+        similar, analogous = Scorer(words, 300_000, True), Scorer(words, self._config.top, True)
+        for name, items in self._sets.items():
+            if isinstance(items, list):
+                rated = similar.similarity(run.w_in, items)
+                scores[name], coverage = rated.spearman, rated.coverage
+            else:
+                answered = analogous.analogy(run.w_in, items)
+                scores[name], coverage = answered.accuracy, answered.coverage
+            notes.append(f"{name} {scores[name]:.3f} ({coverage:.0%} covered)")
+        log.info(f"Scores: {', '.join(notes)}")
+        return {name: score for name, score in scores.items() if not math.isnan(score)}

@@ -1,0 +1,97 @@
+"""Calls the training op on a chunk, with the tables and settings that it needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._config import Config
+from .._console import log
+from .._native import ops
+from .weights import Weights, padded
+
+# Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
+_MULTIPLY_ADDS_PER_CHUNK = 4e9
+_CHUNKS_PER_RUN = 100
+_SMALLEST_CHUNK = 2048
+# A private row learns at 1 / threads of the rate, which only a word this frequent can afford.
+_TARGETS_PER_PRIVATE_COPY = 10_000
+
+
+class Outcome(NamedTuple):
+    loss: float = 0.0
+    pairs: float = 0.0
+    words: float = 0.0
+
+
+def keep_probabilities(counts: np.ndarray, sample: float) -> np.ndarray:
+    if sample == 0:
+        return np.ones(len(counts))
+    ratio = sample * float(counts.sum()) / np.maximum(counts, 1)
+    return np.minimum(np.sqrt(ratio) + ratio, 1)
+
+
+def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
+    """count ** exponent, scaled so that no exponent overflows. Absent words get nothing."""
+    logs = np.where(counts > 0, exponent * np.log(np.maximum(counts, 1)), -np.inf)
+    return np.exp(logs - logs.max())
+
+
+class Stepper:
+    def __init__(self, config: Config, counts: np.ndarray, weights: Weights, ranks: int) -> None:
+        assert config.threads is not None
+        self._config, self._weights, self._threads = config, weights, config.threads
+        keep = keep_probabilities(counts, config.sample)
+        kept, words = keep * counts, float(counts.sum())
+        self._kept_share = kept.sum() / words
+        if self._kept_share < 0.1:
+            log.warning(
+                f"Subsampling keeps only {self._kept_share:.1%} of the words, about "
+                f"{kept.sum():,.0f} an epoch. Raise sample from {config.sample:g}, or set sample=0."
+            )
+        self._keep = torch.from_numpy(keep).float()
+        self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
+
+        is_hogwild = config.algorithm == "hogwild"
+        self._share_negatives = 1 if is_hogwild else config.share_negatives
+        self._method, self._batch_size = config.algorithm, 1 if is_hogwild else config.batch_size
+        if config.architecture == "cbow":
+            self._method, self._batch_size = "cbow", 2 * config.window  # type: ignore[assignment]
+
+        private_rows = config.private_rows
+        if private_rows is None:
+            often = kept * config.epochs >= _TARGETS_PER_PRIVATE_COPY * self._threads * ranks
+            private_rows = min(int(often.sum()), 32 * self._threads, 256) * (not is_hogwild)
+        self._private_rows = min(private_rows, len(counts)) if self._threads > 1 else 0
+
+    def chunk_size(self, total_words: int) -> int:
+        config = self._config
+        contexts = 2 * config.window if config.fixed_window else config.window + 1
+        pairs = self._kept_share * contexts * (config.negative + 1)
+        cost = pairs * 3 * max(padded(config.dim), 64) * (4 if self._method == "hogwild" else 1)
+        prompt = self._threads * max(64, min(_MULTIPLY_ADDS_PER_CHUNK / cost, 1 << 19))
+        # Enough chunks for a curve, as long as each keeps all threads busy.
+        smooth = max(total_words / _CHUNKS_PER_RUN, _SMALLEST_CHUNK * 16 * self._threads)
+        return int(min(prompt, smooth, max(total_words / 10, _SMALLEST_CHUNK)))
+
+    def train(self, ids: np.ndarray, rank: int, step: int, lr: tuple[float, float]) -> Outcome:
+        config = self._config
+        seed = np.random.SeedSequence([config.seed, rank, step]).generate_state(1, np.uint64)
+        totals = ops._train_chunk(
+            *self._weights.padded,
+            torch.from_numpy(ids),
+            self._keep,
+            self._noise,
+            config.window,
+            not config.fixed_window,
+            config.negative,
+            self._batch_size,
+            self._share_negatives,
+            int(seed[0]) >> 1,
+            self._method,
+            *lr,
+            self._private_rows,
+            self._weights.frozen_in,
+            self._weights.frozen_out,
+        )
+        return Outcome(*totals.tolist())

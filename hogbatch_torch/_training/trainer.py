@@ -1,0 +1,163 @@
+"""The public face of training."""
+
+import contextlib
+import logging
+import math
+import signal
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import __version__, _native
+from .._config import Config
+from .._console import at_least, log
+from .._distributed.group import Group, join_group
+from .._errors import HogBatchError
+from .._formats.checkpoint import save_checkpoint
+from .._formats.run_folder import claim, save_run
+from .._machine import default_threads, using_threads
+from .._model import Model
+from .callbacks import Callback, Progress
+from .loop import Loop, Requests
+from .reporting import Evaluation, MetricsLog, ProgressBar
+from .setup import Session, prepare
+from .signals import Signals, Terminated
+
+
+class Trainer:
+    """Trains one model. Under torchrun, every rank makes a trainer and calls `fit`."""
+
+    def __init__(self, config: Config, callbacks: Iterable[Callback] = ()) -> None:
+        if not isinstance(config, Config):
+            raise HogBatchError("Trainer takes a Config. For a file, use Config.from_yaml(path).")
+        self.config = config
+        self._callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks)
+        if not all(isinstance(callback, Callback) for callback in self._callbacks):
+            raise HogBatchError("Each callback must be an instance of a subclass of Callback.")
+        self._session: Session | None = None
+        self._requests = Requests()
+        self._is_done = False
+
+    @property
+    def model(self) -> Model:
+        """The model so far. It shares memory with the run, so clone what you want to keep."""
+        if self._session is None:
+            raise HogBatchError("There is no model yet: training has not begun. Call fit().")
+        return Model._of(replace(self._session.run))
+
+    def stop(self) -> None:
+        """Ends training early, as a finished run. Call it from a callback or another thread."""
+        self._requests.stop = True
+
+    def fit(self) -> Model:
+        """Trains, and saves the run if the config has an `output`.
+
+        Ctrl-C writes a checkpoint and then raises KeyboardInterrupt. `model` is usable after that,
+        and calling `fit` again carries on.
+        """
+        if self._is_done:
+            return self.model
+        config = self.config
+        _native.kernel()  # a wrong HOGBATCH_KERNEL is reported before any work
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(using_threads(config.threads or default_threads()))
+            group = stack.enter_context(join_group(config.sync.timeout))
+            level = logging.INFO if config.progress else logging.WARNING
+            stack.enter_context(at_least(logging.ERROR if group.rank else level))
+            self._folder = Path(config.output) if config.output and group.rank == 0 else None
+            if self._folder:
+                stack.enter_context(claim(self._folder, config.overwrite))
+            self._evaluation = Evaluation(config if group.rank == 0 else Config())
+            self._session = self._session or prepare(config, group)
+            received = self._train(self._session, group, stack.enter_context(Signals()))
+        if received:
+            raise Terminated if received == signal.SIGTERM else KeyboardInterrupt
+        self._is_done = True
+        return self.model
+
+    def _train(self, session: Session, group: Group, signals: Signals) -> int | None:
+        """Returns the signal that cut the run short, if one did."""
+        loop = Loop(session, group, signals, self._requests)
+        self._reported = loop.progress()
+        is_fresh = not session.state.words
+        log.info(
+            f"Training on {group.size} rank(s) of {session.config.threads} thread(s), with the "
+            f"{_native.kernel()} kernel."
+        )
+        own = [ProgressBar(self._reported.fraction), MetricsLog(session.run, self._folder)]
+        callbacks = [*own, *self._callbacks] if group.rank == 0 else []
+
+        def report(progress: Progress, is_last: bool = False) -> None:
+            try:
+                self._report(session, callbacks, progress, is_last)
+            except KeyboardInterrupt:
+                signals.received = signal.SIGINT
+
+        def checkpoint() -> None:
+            self._summarise(session, group, loop.progress())
+            if self._folder:
+                save_checkpoint(self._folder, session.run, session.state)
+
+        with contextlib.ExitStack() as endings:
+            for callback in callbacks:
+                callback.on_start(self)
+                endings.callback(callback.on_end, self)
+            tally = loop.run(report, checkpoint)
+            is_cut_short = tally.has_text and (tally.interrupted or tally.terminated)
+            if not is_cut_short:
+                report(loop.progress(), is_last=True)
+        if is_cut_short:
+            checkpoint()
+            place = f" The checkpoint is in {self._folder}: run again to resume."
+            log.info(f"Stopped at {loop.progress().fraction:.0%}.{place if self._folder else ''}")
+            return signal.SIGTERM if tally.terminated else signal.SIGINT
+        if is_fresh and not loop.has_learnt and not tally.wants_stop:
+            log.warning(
+                f"Nothing was learnt: of the {session.state.epoch_words:,} words, no two stood in "
+                "one sentence after subsampling. Give a sentence per line, or set sample=0."
+            )
+        self._summarise(session, group, loop.progress())
+        if self._folder:
+            save_run(self._folder, session.run)
+            log.info(f"Saved the run in {self._folder}.")
+        else:
+            session.run.require_finite()
+        return signals.received
+
+    def _report(
+        self, session: Session, callbacks: list[Callback], progress: Progress, is_last: bool
+    ) -> None:
+        before = self._reported.epoch
+        if is_last or self._evaluation.is_due(before, progress.epoch):
+            progress = replace(progress, scores=self._evaluation.score(session.run))
+        self._reported = progress
+        for callback in callbacks:
+            callback.on_progress(self, progress)
+            for _ in range(math.floor(before), math.floor(progress.epoch)):
+                callback.on_epoch_end(self, progress)
+
+    def _summarise(self, session: Session, group: Group, progress: Progress) -> None:
+        session.run.summary.update(
+            words=progress.words,
+            epochs=progress.epoch,
+            train_seconds=progress.seconds,
+            words_per_second=progress.words_per_second,
+            loss=progress.loss,
+            scores=self._reported.scores,
+            vocab_size=len(session.run.vocabulary),
+            dim=session.config.dim,
+            kernel=_native.kernel(),
+            threads=session.config.threads,
+            ranks=group.size,
+            bytes_sent=progress.bytes_sent,
+            wait_seconds=progress.wait_seconds,
+            version=__version__,
+        )
+
+
+def train(source: Any = None, *, callbacks: Iterable[Callback] = (), **options: Any) -> Model:
+    """Trains on `source`, which is anything that `data.source` takes. Options are config keys."""
+    config = Config(**options)
+    config = config if source is None else config.replace(data={"source": source})
+    return Trainer(config, callbacks).fit()
