@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
+import os
 import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator
-from typing import TextIO
+from typing import Any, TextIO
 
 log = logging.getLogger("hogbatch_torch")
 
@@ -79,8 +80,11 @@ class Bar:
             with warnings.catch_warnings(action="ignore"):  # about a missing ipywidgets
                 from tqdm import auto
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            # tqdm would draw nothing in a terminal that tells no size, as in some containers.
+            is_sized = _in_notebook() or all(os.get_terminal_size(sys.stderr.fileno()))
+            size: dict[str, Any] = {} if is_sized else {"ncols": 80, "nrows": 24}
             self._bar = auto.tqdm(
-                desc=title, total=1.0, bar_format=layout, file=_stream(), miniters=0
+                desc=title, total=1.0, bar_format=layout, file=_stream(), miniters=0, **size
             )
 
     def show(self, fraction: float | None, words_per_second: float, *details: str) -> None:

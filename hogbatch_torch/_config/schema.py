@@ -103,7 +103,7 @@ class SyncConfig(_Section):
     rows: Literal["frequent", "all"] = "frequent"
     """Whether a sync covers the frequent rows and a turn of the rare ones, or all rows."""
     lr_scale: Float | None = Field(default=None, gt=0, le=1e4)
-    """The factor on each rank's learning rate. Default: ranks x (1 - momentum)."""
+    """The factor on each rank's learning rate. Default: by ranks and momentum."""
     momentum: Float | None = Field(default=None, ge=0, lt=1)
     """Nesterov momentum on the averaged change. Default: by ranks, or 0 if `lr_scale` is set."""
     overlap: bool = True
@@ -171,8 +171,8 @@ class Config(_Section):
     """The starting learning rate. Default: 0.025 for skip-gram, 0.05 for CBOW."""
     batch_size: Int = Field(default=20, ge=1, le=20_000)
     """The most context words in one skip-gram step."""
-    share_negatives: Int = Field(default=8, ge=1, le=64)
-    """How many distant windows share a set of negatives. 1 is the paper's scheme."""
+    share_negatives: Int | None = Field(default=None, ge=1, le=64)
+    """How many distant windows share negatives; 1 in the paper. Default: 8, less on many ranks."""
     private_rows: Int | None = Field(default=None, ge=0, le=65_536)
     """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
     threads: Int | None = Field(default=None, ge=1, le=1_024)

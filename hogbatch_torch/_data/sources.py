@@ -11,7 +11,7 @@ from .._console import log
 from .._errors import HogBatchError
 from . import decoding
 from .cache import scratch_folder
-from .locations import File, find_files, is_url
+from .locations import File, find_files
 from .objects import ObjectPart, Spool
 from .part import Part
 from .text_files import CsvFile, JsonLinesFile, TextFile
@@ -38,11 +38,10 @@ def _format_by_name(name: str) -> str | None:
 def _looks_like_location(item: Any) -> bool:
     if not isinstance(item, str):
         return isinstance(item, os.PathLike)
-    if len(item.split()) == 1:
-        return (
-            is_url(item) or "/" in item[1:] or bool(_format_by_name(item)) or os.path.exists(item)
-        )
-    return os.path.exists(item)
+    if os.path.exists(item):
+        return bool(item.strip("./"))  # in a list of words, these are punctuation
+    is_path = "*" in item or "/" in item[1:] or bool(_format_by_name(item))
+    return len(item.split()) == 1 and is_path
 
 
 def as_locations(source: Any) -> Locations | None:
@@ -55,7 +54,9 @@ def as_locations(source: Any) -> Locations | None:
         source = sorted(source)  # from Path.glob or Path.iterdir
     if isinstance(source, list | tuple) and source:
         sample = source[:100]
-        if 2 * sum(map(_looks_like_location, sample)) >= len(sample):
+        # One mistyped path among others is to be reported, not trained on.
+        found = [item for item in sample if _looks_like_location(item)]
+        if len(found) == len(sample) or 2 * sum(map(os.path.exists, found)) >= len(sample):
             return Locations(map(str, source))
     return None
 

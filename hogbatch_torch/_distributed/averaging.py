@@ -13,8 +13,8 @@ from .._config import SyncConfig
 from .group import Group
 
 _ALWAYS_SYNCED_ROWS = 1024
-_SYNCS_PER_RARE_ROW = 24
-_LARGEST_DEFAULT_LR_SCALE = 4
+_SETTLINGS_PER_RARE_ROW = 4
+_LARGEST_DEFAULT_LR_SCALE = 8
 _CELLS_PER_BUFFER = 1 << 23
 
 
@@ -28,17 +28,18 @@ class Schedule:
     @classmethod
     def of(cls, config: SyncConfig, ranks: int, total_words: int, chunk_words: int) -> "Schedule":
         """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
-        lr_scale, momentum = config.lr_scale, config.momentum
-        if momentum is None:
-            local = lr_scale or min(
-                ranks ** (2 / 3) if ranks > 2 else ranks, _LARGEST_DEFAULT_LR_SCALE
-            )
-            momentum = 0.0 if lr_scale else 1 - local / ranks
-        lr_scale = lr_scale or ranks * (1 - momentum)
-        own_words = total_words / ranks
-        every = config.every_words or max(256, min(chunk_words, int(own_words / (50 * ranks))))
-        periods = own_words / every * (1 - momentum) / _SYNCS_PER_RARE_ROW * 8
-        longest = 1 if config.rows == "all" else 2 ** int(math.log2(min(max(periods, 1), 1024)))
+        momentum = config.momentum or 0.0
+        lr_scale = config.lr_scale or ranks * (1 - momentum)
+        if config.momentum is None and config.lr_scale is None and ranks > 2:
+            # A little more than `ranks`, to make up for the lag that momentum brings.
+            gain = ranks * (min(ranks, 32) / 2) ** 0.1
+            lr_scale = min(math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
+            momentum = 1 - lr_scale / gain
+        own_words, least_syncs = total_words / ranks, 64 * ranks**0.75
+        every = config.every_words or max(256, min(chunk_words, int(own_words / least_syncs)))
+        # Momentum spreads a change over 1 / (1 - momentum) syncs, and a rare row needs that too.
+        period = own_words / every * (1 - momentum) / _SETTLINGS_PER_RARE_ROW
+        longest = 1 if config.rows == "all" else 2 ** int(math.log2(max(period, 1)))
         return cls(every, lr_scale, momentum, longest)
 
     def rows(self, sync: int, count: int) -> Iterator[range]:
@@ -113,7 +114,7 @@ class Averaging:
             self.round_words = schedule.every_words // self._rounds_per_sync
             self.lr_scale = schedule.lr_scale
             self._replicas = [_Replica(matrix, schedule.momentum) for matrix in matrices]
-        self._round = self._bytes = 0
+        self._round = self._syncs = self._bytes = 0
         self._waited = 0.0
         self._tallies: list[tuple[Tensor, Future[Tensor]]] = []
         self._transfers: list[_Transfer] = []
@@ -139,13 +140,15 @@ class Averaging:
             replica.local.copy_(replica.agreed)
         return done
 
-    def take_costs(self) -> tuple[int, float]:
-        """The bytes sent and the seconds waited since the last call."""
-        costs, self._bytes, self._waited = (self._bytes, self._waited), 0, 0.0
+    def take_costs(self) -> tuple[int, int, float]:
+        """The syncs, the bytes sent and the seconds waited since the last call."""
+        costs = self._syncs, self._bytes, self._waited
+        self._syncs, self._bytes, self._waited = 0, 0, 0.0
         return costs
 
     def _send(self, ranges: Iterable[range]) -> None:
         """At most two buffers are under way, however many rows there are."""
+        self._syncs += 1
         most_rows = max(1, _CELLS_PER_BUFFER // self._replicas[0].local.shape[1] // 2)
         batches: list[list[slice]] = [[]]
         room = most_rows

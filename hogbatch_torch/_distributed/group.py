@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _ROLL_CALL_SECONDS = 0.2
 _BYTES_PER_MESSAGE = 16 << 20
+_SMALL_SUM = 256
 
 
 class Group:
@@ -91,7 +92,16 @@ class GlooGroup(Group):
         return future
 
     def sum_in_job(self, tensor: torch.Tensor) -> torch.Tensor:
-        self._gloo.allreduce([tensor.view(-1)]).wait()  # view() refuses what gloo would misread
+        flat = tensor.view(-1)  # view() refuses what gloo would misread
+        if len(flat) > _SMALL_SUM:
+            self._gloo.allreduce([flat]).wait()
+            return tensor
+        # gloo's ring takes two hops per rank, which is most of the time of a small sum.
+        rows = flat.new_empty(self.size, len(flat))
+        self._gloo.gather(list(rows) if self.rank == 0 else [], flat, 0).wait()
+        if self.rank == 0:
+            torch.sum(rows, 0, out=flat)
+        self._gloo.broadcast(flat, 0).wait()
         return tensor
 
     def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:

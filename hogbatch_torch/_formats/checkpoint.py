@@ -28,6 +28,7 @@ class State:
     step: int = 0
     words: int = 0
     seconds: float = 0.0
+    syncs: int = 0
     bytes_sent: int = 0
     wait_seconds: float = 0.0
 

@@ -153,8 +153,8 @@ def read_metrics(folder: Path) -> list[dict[str, Any]]:
 
 def _read_config(folder: Path) -> Config | None:
     with reading(folder / CONFIG):
-        has_settings = (folder / CONFIG).read_text().strip().count("\n")
-    return Config.from_yaml(folder / CONFIG) if has_settings else None
+        is_empty = (folder / CONFIG).read_text() == f"{_CONFIG_HEADER} {FORMAT_VERSION}\n"
+    return None if is_empty else Config.from_yaml(folder / CONFIG)
 
 
 def load_run(folder: Path) -> Run:
@@ -174,8 +174,8 @@ def load_run(folder: Path) -> Run:
     summary = read_json(folder / SUMMARY)
     with reading(folder / SUMMARY):
         has_phrases = PHRASES_FILE in summary.pop("files")
-    tensors = read_tensors(folder / MATRICES)
     with reading(folder / MATRICES):
+        tensors = read_tensors(folder / MATRICES)
         run = Run(
             Vocabulary.load(folder),
             tensors["w_in"],

@@ -8,7 +8,7 @@ from typing import Any
 import safetensors
 import torch
 
-from .._files import FORMAT_VERSION, atomic, check_version, reading
+from .._files import FORMAT_VERSION, atomic, check_version
 
 _TYPES = {torch.int64: "I64", torch.float32: "F32", torch.uint8: "U8"}
 
@@ -43,7 +43,7 @@ def write_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
 
 
 def read_tensors(path: Path) -> dict[str, torch.Tensor]:
-    """The tensors, mapped copy-on-write."""
-    with reading(path), safetensors.safe_open(path, framework="pt") as file:
+    """The tensors, mapped copy-on-write. Call it inside `reading`."""
+    with safetensors.safe_open(path, framework="pt") as file:
         check_version(path, file.metadata()["format_version"])
         return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118

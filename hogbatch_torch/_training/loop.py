@@ -164,7 +164,8 @@ class Loop:
             memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
             self._loss = self._loss * memory + tally.loss
             self._pairs = self._pairs * memory + tally.pairs
-        sent, waited = self._averaging.take_costs()
+        syncs, sent, waited = self._averaging.take_costs()
+        state.syncs += syncs
         state.bytes_sent += sent
         state.wait_seconds += waited
         before, self._clock = self._clock, time.perf_counter()

@@ -53,7 +53,9 @@ class Stepper:
         self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
 
         is_hogwild = config.algorithm == "hogwild"
-        self._share_negatives = 1 if is_hogwild else config.share_negatives
+        # Sharing makes a negative's update noisier, which the higher rates of many ranks amplify.
+        shared = config.share_negatives or min(8, max(2, 16 // ranks))
+        self._share_negatives = 1 if is_hogwild else shared
         self._method, self._batch_size = config.algorithm, 1 if is_hogwild else config.batch_size
         if config.architecture == "cbow":
             self._method, self._batch_size = "cbow", 2 * config.window  # type: ignore[assignment]

@@ -150,6 +150,7 @@ class Trainer:
             kernel=_native.kernel(),
             threads=session.config.threads,
             ranks=group.size,
+            syncs=session.state.syncs,
             bytes_sent=progress.bytes_sent,
             wait_seconds=progress.wait_seconds,
             version=__version__,

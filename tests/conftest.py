@@ -1,0 +1,79 @@
+import logging
+import os
+
+import hypothesis
+import pytest
+import torch
+from helpers import topic_sentences, write_lines
+
+import hogbatch_torch as hb
+from hogbatch_torch import _native
+from hogbatch_torch._machine import using_threads
+
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=100,
+    suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture],
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def isolated(tmp_path_factory):
+    """No test touches the user's caches or the hub."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HOGBATCH_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("HF_HOME", str(tmp_path_factory.mktemp("hf")))
+        patch.setenv("HF_ENDPOINT", "http://127.0.0.1:9")
+        patch.setenv("HF_UPDATE_DOWNLOAD_COUNTS", "0")
+        patch.setenv("GLOO_SOCKET_IFNAME", "lo")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=_native.kernels())
+def kernel(request, monkeypatch):
+    monkeypatch.setenv("HOGBATCH_KERNEL", request.param)
+    assert _native.kernel() == request.param
+    return request.param
+
+
+@pytest.fixture
+def one_thread():
+    with using_threads(1):
+        yield
+
+
+@pytest.fixture
+def messages():
+    """What the package has said so far."""
+    said = []
+    handler = logging.Handler()
+    handler.emit = lambda record: said.append(record.getMessage())
+    logging.getLogger("hogbatch_torch").addHandler(handler)
+    yield said
+    logging.getLogger("hogbatch_torch").removeHandler(handler)
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    return write_lines(tmp_path_factory.mktemp("corpus") / "topics.txt", topic_sentences(6000))
+
+
+@pytest.fixture(scope="session")
+def model(corpus, isolated):
+    return hb.train(corpus, dim=20, sample=0, threads=1)
+
+
+@pytest.fixture(scope="session")
+def lm1b():
+    if not os.environ.get("HOGBATCH_LM1B"):
+        pytest.skip("set HOGBATCH_LM1B to the folder of the benchmark's held-out shards")
+    return os.path.abspath(os.environ["HOGBATCH_LM1B"])

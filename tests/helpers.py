@@ -1,0 +1,154 @@
+import contextlib
+import http.server
+import io
+import random
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+
+import hogbatch_torch as hb
+from hogbatch_torch._cli import main
+from hogbatch_torch._data.corpus import Corpus, EncodedCorpus
+from hogbatch_torch._data.counting import take_census
+from hogbatch_torch._distributed.group import Group
+
+ROOT = Path(__file__).parent.parent
+HOGBATCH = [sys.executable, "-m", "hogbatch_torch"]
+TINY = {"dim": 8, "min_count": 1, "sample": 0, "epochs": 2, "threads": 1}
+
+
+def topic_sentences(count, topics=10, length=10, seed=0, words=20):
+    """Each sentence draws on one topic, whose words are named `t3w0`, `t3w1`, ..."""
+    rng = random.Random(seed)
+    chosen = (rng.randrange(topics) for _ in range(count))
+    return [[f"t{topic}w{rng.randrange(words)}" for _ in range(length)] for topic in chosen]
+
+
+def purity(model, group=lambda word: word.split("w")[0]):
+    """The share of each word's five nearest that are of its own group."""
+    vectors = torch.nn.functional.normalize(model.vectors)
+    nearest = (vectors @ vectors.T).fill_diagonal_(-2).topk(5).indices.numpy()
+    groups = np.array([group(word) for word in model.words])
+    return (groups[nearest] == groups[:, None]).mean()
+
+
+def write_lines(path, sentences):
+    path.write_text("".join(" ".join(sentence) + "\n" for sentence in sentences), encoding="utf-8")
+    return path
+
+
+def counts_of(model):
+    return dict(zip(model.words, model.counts.tolist(), strict=True))
+
+
+def read(source, ranks=1, **data):
+    """The sentences that training would see, as the real pipeline encodes them."""
+    corpus = Corpus(hb.Config(data={"source": source, **data}).data, ranks=ranks)
+    vocabulary = take_census(corpus, Group(), 1).vocabulary
+    text, words, sentences = EncodedCorpus(corpus, vocabulary), vocabulary.words(), [[]]
+    for share in range(len(corpus.shares)):
+        for ids in text.ids(share):
+            for id_ in ids.tolist():
+                sentences.append([]) if id_ < 0 else sentences[-1].append(words[id_])
+    assert sentences.pop() == []
+    return sentences
+
+
+def cli(*arguments):
+    """Runs the command in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        code = main([str(argument) for argument in arguments])
+    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def run(*command, **options):
+    options = {"capture_output": True, "text": True, "timeout": 300} | options
+    return subprocess.run([str(part) for part in command], **options)
+
+
+def settings(**values):
+    return [f"{key}={value}" for key, value in values.items()]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+
+
+class At(hb.Callback):
+    """Calls `action(trainer)` once, when the run reaches `fraction`."""
+
+    def __init__(self, fraction, action):
+        self.fraction, self.action = fraction, action
+
+    def on_progress(self, trainer, progress):
+        if self.action and progress.fraction >= self.fraction:
+            action, self.action = self.action, None
+            action(trainer)
+
+
+@contextlib.contextmanager
+def serve(files, faults=(), ranges=True):
+    """A loopback server of {path: bytes}. Each fault spoils one GET: a status, or "drop"."""
+    state = SimpleNamespace(faults=list(faults), requests=[])
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            state.requests.append((self.path, dict(self.headers)))
+            body = files.get(self.path.partition("?")[0])
+            fault = state.faults.pop(0) if state.faults else None
+            if body is None or isinstance(fault, int):
+                self.send_response(fault or 404)
+                self.send_header("X-Error-Code", "EntryNotFound")
+                return self.end_headers()
+            asked = self.headers.get("Range", "").removeprefix("bytes=") if ranges else ""
+            first, _, last = asked.partition("-")
+            start, stop = int(first or 0), min(int(last or len(body)) + 1, len(body))
+            self.send_response(206 if asked else 200)
+            self.send_header("Content-Length", stop - start)
+            self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(body)}")
+            self.send_header("ETag", f'"{hash(body)}"')
+            self.end_headers()
+            with contextlib.suppress(OSError):
+                if self.command != "HEAD":
+                    self.wfile.write(body[start : (start + stop) // 2 if fault == "drop" else stop])
+
+        def do_HEAD(self):
+            self.do_GET()
+
+        def do_POST(self):
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            self.do_GET()
+
+        def log_message(self, *arguments):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        state.url = f"http://127.0.0.1:{server.server_port}"
+        try:
+            yield state
+        finally:
+            server.shutdown()
+
+
+def gensim_scores(path):
+    from gensim.models import KeyedVectors
+    from gensim.test.utils import datapath
+
+    vectors = KeyedVectors.load_word2vec_format(path, binary=True)
+    questions = datapath("questions-words.txt")
+    return {
+        "ws353": vectors.evaluate_word_pairs(datapath("wordsim353.tsv"))[1][0],
+        "simlex999": vectors.evaluate_word_pairs(datapath("simlex999.txt"))[1][0],
+        "google": vectors.evaluate_word_analogies(questions, restrict_vocab=30_000)[0],
+    }

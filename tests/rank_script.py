@@ -1,0 +1,74 @@
+"""A user's script for torchrun. It trains on each job in a JSON file, and reports per rank."""
+
+import json
+import os
+import signal
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from helpers import At
+
+import hogbatch_torch as hb
+from hogbatch_torch._training.stepper import Stepper
+
+RANK = int(os.environ["RANK"])
+seen = Counter()
+train_chunk = Stepper.train
+
+
+def recording(self, ids, *rest):
+    seen.update(ids[ids >= 0].tolist())
+    return train_chunk(self, ids, *rest)
+
+
+class SlowOnRankOne:
+    def __init__(self, path):
+        self.path, self.passes = path, 0
+
+    def __iter__(self):
+        self.passes += 1
+        if RANK == 1 and self.passes in (1, 3):
+            time.sleep(4.5)
+        return iter(Path(self.path).read_text().splitlines())
+
+
+def run_job(job):
+    options = job["options"] | job.get("on_rank", {}).get(str(RANK), {})
+    if job.get("slow"):
+        options["data.source"] = SlowOnRankOne(options["data.source"])
+    callbacks = []
+    if "interrupt_at" in job:
+        callbacks = [At(job["interrupt_at"], lambda _: signal.raise_signal(signal.SIGINT))]
+    if job.get("own_group"):
+        dist.init_process_group("gloo")
+    seen.clear()
+    trainer, report = hb.Trainer(hb.Config(**options), callbacks), {}
+    try:
+        trainer.fit()
+    except hb.HogBatchError as error:
+        return {"error": str(error)}
+    except KeyboardInterrupt:
+        report["interrupted"] = True
+    if job.get("own_group"):
+        dist.all_reduce(total := torch.ones(1))
+        report["group_size"] = int(total)
+        dist.destroy_process_group()
+    model = trainer.model
+    return report | {
+        "seen": {model.words[row]: count for row, count in seen.items()},
+        "words": model.words,
+        "counts": model.counts.tolist(),
+        "vectors": model.vectors.tolist(),
+        "output_vectors": model.output_vectors.tolist(),
+        "summary": model.summary,
+    }
+
+
+Stepper.train = recording
+jobs = json.loads(Path(sys.argv[1]).read_text())
+reports = {name: run_job(job) for name, job in jobs.items()}
+Path(f"{sys.argv[1]}.{RANK}").write_text(json.dumps(reports))

@@ -1,0 +1,71 @@
+import os
+import shutil
+
+import pytest
+import torch
+from helpers import TINY, cli, counts_of
+
+import hogbatch_torch as hb
+from hogbatch_torch._data.corpus import Corpus
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOGBATCH_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_later_runs_do_not_read_the_text(cache, corpus, monkeypatch):
+    first = hb.train(corpus, **TINY)
+    monkeypatch.setattr(Corpus, "blocks", None)
+    assert torch.equal(hb.train(corpus, **TINY).vectors, first.vectors)
+
+
+def test_edit_of_equal_size_and_time_is_noticed(cache, tmp_path):
+    path = tmp_path / "a.txt"
+    path.write_text("a b c\n")
+    status = path.stat()
+    hb.train(path, **TINY)
+    path.write_text("a b d\n")
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert counts_of(hb.train(path, **TINY)) == {"a": 1, "b": 1, "d": 1}
+
+
+@pytest.mark.parametrize(
+    "change", [{"max_vocab": 50}, {"min_count": 300}, {"data.lowercase": True}]
+)
+def test_other_vocabulary_gets_other_ids(cache, tmp_path, corpus, change):
+    path = tmp_path / "a.txt"
+    path.write_text(corpus.read_text().replace("t1", "T2"))
+    hb.train(path, **TINY)
+    expected = hb.train(path, **TINY | change | {"data.cache": False})
+    assert torch.equal(hb.train(path, **TINY | change).vectors, expected.vectors)
+
+
+def test_files_cut_short_are_made_again(cache, corpus):
+    first = hb.train(corpus, **TINY)
+    for file in cache.glob("*/*"):
+        os.truncate(file, file.stat().st_size // 8 * 4)
+    assert torch.equal(hb.train(corpus, **TINY).vectors, first.vectors)
+
+
+def test_full_disk_falls_back_to_streaming(cache, corpus, messages, monkeypatch):
+    usage = shutil.disk_usage("/")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
+    assert hb.train(corpus, **TINY).summary["words"] == 120_000
+    assert any("Cannot write the cache" in text for text in messages)
+    assert not list(cache.glob("*/*.ids")) + list(cache.glob("*/*.partial"))
+
+
+def test_pure_streaming_writes_nothing(cache, corpus):
+    hb.train(corpus, data={"cache": False}, **TINY)
+    assert not cache.exists()
+
+
+def test_command_lists_and_clears_only_our_entries(cache, corpus):
+    hb.train(corpus, **TINY)
+    (cache / "mine").mkdir()
+    (cache / "mine/about.txt").write_text("not an entry")
+    assert f"ids of {corpus}" in cli("cache").out
+    cli("cache", "--clear")
+    assert [path.name for path in cache.iterdir()] == ["mine"]

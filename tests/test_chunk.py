@@ -1,0 +1,163 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import binomtest, chisquare
+from step_cases import copy_of, make_step
+
+from hogbatch_torch import _reference
+from hogbatch_torch._machine import using_threads
+from hogbatch_torch._training.stepper import keep_probabilities, noise_weights
+
+ops = torch.ops.hogbatch
+
+
+def sampling(ids, words, keep=None, weights=None, **changes):
+    weights = torch.ones(words) if weights is None else torch.as_tensor(weights)
+    options = {"window": 4, "shrink": True, "negative": 5, "batch": 8, "share": 1, "seed": 7}
+    return (
+        torch.as_tensor(ids).int(),
+        torch.ones(words) if keep is None else torch.as_tensor(keep).float(),
+        ops._alias_table(weights.double()),
+        *(options | changes).values(),
+    )
+
+
+def random_text(length, words):
+    return torch.where(torch.rand(length) < 0.1, -1, torch.randint(words, (length,)))
+
+
+@pytest.mark.parametrize(
+    "method, reference, changes",
+    [
+        ("hogbatch", _reference.step, {}),
+        ("hogbatch", _reference.step, {"share": 8, "batch": 3, "negative": 13}),
+        ("hogwild", _reference.hogwild_step, {"batch": 1}),
+        ("cbow", _reference.cbow_step, {"share": 4}),
+    ],
+)
+@pytest.mark.parametrize("dim, hot_rows", [(19, 0), (80, 5)])
+def test_chunk_is_the_reference_on_its_samples(
+    kernel, one_thread, method, reference, changes, dim, hot_rows
+):
+    ids = random_text(200, 20)
+    arguments = sampling(ids, 20, keep=torch.rand(20) + 0.4, **changes)
+    ours = make_step(dim, rows=20)[:2]
+    theirs, samples = copy_of(ours), ops._sample_chunk(*arguments)
+    _, _, words = ops._train_chunk(*ours, *arguments, method, 0.01, 0.01, hot_rows)
+    reference(*theirs, *samples, 0.01)
+    torch.testing.assert_close(list(ours), theirs, atol=1e-4, rtol=1e-4)
+    assert words == (ids >= 0).sum()
+
+
+@pytest.mark.parametrize("method", ["hogbatch", "hogwild", "cbow"])
+def test_loss_of_an_untrained_model_is_log_two(kernel, method):
+    arguments = sampling(random_text(500, 20), 20, batch=1)
+    loss, pairs, _ = ops._train_chunk(
+        torch.rand(20, 9), torch.zeros(20, 9), *arguments, method, 0, 0
+    )
+    assert loss / pairs == pytest.approx(np.log(2), abs=1e-5)
+
+
+@pytest.mark.parametrize("exponent", [0.75, 0, -0.5, 1])
+def test_negatives_follow_the_power_of_the_count(exponent):
+    counts = np.array([2**34, 2**33, 2**30, 0, 2**29, 2**27])
+    weights = noise_weights(counts, exponent)
+    *_, negatives = ops._sample_chunk(*sampling([0] * 40_000, 6, weights=weights))
+    drawn = np.bincount(negatives.flatten(), minlength=6)
+    expected = counts[counts > 0].astype(float) ** exponent
+    assert drawn[3] == 0
+    assert chisquare(drawn[counts > 0], expected / expected.sum() * drawn.sum()).pvalue > 1e-3
+
+
+def test_subsampling_follows_word2vecs_formula():
+    counts = np.array([60_000, 30_000, 9_000, 1_000])
+    ids = np.random.default_rng(0).permutation(np.repeat(range(4), counts))
+    _, targets, _ = ops._sample_chunk(*sampling(ids, 4, keep=keep_probabilities(counts, 0.01)))
+    for count, kept in zip(counts, np.bincount(targets), strict=True):
+        f = count / counts.sum()
+        assert binomtest(kept, count, min(1, (np.sqrt(f / 0.01) + 1) * 0.01 / f)).pvalue > 1e-3
+
+
+def test_windows_are_uniform_and_formed_after_subsampling():
+    ids = torch.arange(60_000)
+    contexts, targets, _ = ops._sample_chunk(*sampling(ids, 60_000, keep=ids % 2))
+    reach = ((contexts - targets[:, None]).abs() * (contexts >= 0)).amax(1) // 2
+    assert (contexts[contexts >= 0] % 2 == 1).all()
+    assert reach.unique().tolist() == [1, 2, 3, 4]
+    assert chisquare(np.bincount(reach)[1:]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("batch, share", [(8, 1), (3, 8), (1, 2)])
+def test_fixed_windows_give_each_pair_of_a_sentence_once(batch, share):
+    ids = torch.where(torch.rand(20_000) < 0.2, -1, torch.arange(20_000))
+    sentence = (ids < 0).cumsum(0).tolist()
+    arguments = sampling(ids, 20_000, shrink=False, batch=batch, share=share)
+    contexts, targets, _ = ops._sample_chunk(*arguments)
+    rows = zip(targets.tolist(), contexts.tolist(), strict=True)
+    kept = set(ids[ids >= 0].tolist())
+    assert Counter((target, c) for target, row in rows for c in row if c >= 0) == Counter(
+        (target, c)
+        for target in kept
+        for c in range(target - 4, target + 5)
+        if c != target and c in kept and sentence[c] == sentence[target]
+    )
+
+
+@pytest.mark.parametrize("share", [1, 8])
+def test_only_distant_windows_share_negatives(share):
+    _, targets, negatives = ops._sample_chunk(*sampling(range(4000), 4000, share=share))
+    _, sizes = negatives.unique_consecutive(dim=0, return_counts=True)
+    assert set(sizes.tolist()) == {share}
+    assert (targets.view(-1, share).diff() > 100).all()
+
+
+@pytest.mark.parametrize("method", ["hogbatch", "cbow"])
+def test_frozen_rows_stay_as_they_are(method):
+    matrices = make_step(16, rows=20)[:2]
+    before, frozen = copy_of(matrices), torch.arange(20) % 2 == 0
+    with using_threads(3):
+        arguments = sampling(random_text(30_000, 20), 20)
+        ops._train_chunk(*matrices, *arguments, method, 0.01, 0.01, 6, frozen, frozen)
+    for after, old in zip(matrices, before, strict=True):
+        assert torch.equal((after == old).all(1), frozen)
+
+
+@pytest.mark.parametrize(
+    "position, value, message",
+    [
+        (0, torch.tensor([0, 1, 12]).int(), "ids holds index 12"),
+        (0, torch.tensor([0, -2]).int(), "ids holds index -2"),
+        (0, torch.tensor([0, 1]), "ids must have dtype int32"),
+        (0, torch.zeros(8).int()[::2], "ids must be contiguous"),
+        (1, torch.ones(11), "noise must have shape"),
+        (2, torch.full((12, 2), 12).int(), "noise holds index 12"),
+        (3, 0, "window must be from 1"),
+        (5, 2**40, "negative must be from 1"),
+    ],
+)
+def test_bad_argument_raises_before_any_change(position, value, message):
+    matrices, arguments = make_step(8)[:2], list(sampling(range(12), 12))
+    before, arguments[position] = copy_of(matrices), value
+    with pytest.raises((RuntimeError, IndexError), match=message):
+        ops._train_chunk(*matrices, *arguments, "hogbatch", 0.1, 0.1)
+    assert all(map(torch.equal, matrices, before))
+
+
+def test_opcheck():
+    arguments = sampling(random_text(100, 12), 12)
+    training = (*make_step(8)[:2], *arguments, "hogbatch", 0.01, 0.01)
+    torch.library.opcheck(ops._train_chunk.default, training)
+    torch.library.opcheck(ops._sample_chunk.default, arguments)
+    torch.library.opcheck(ops._alias_table.default, (torch.rand(5).double(),))
+
+
+def test_compiles_without_graph_break():
+    def train(*arguments):
+        return ops._train_chunk(*arguments, "hogbatch", 0.01, 0.01)
+
+    eager = (*make_step(8)[:2], *sampling(random_text(100, 12), 12))
+    compiled = copy_of(eager)
+    assert torch.equal(torch.compile(train, fullgraph=True)(*compiled), train(*eager))
+    assert torch.equal(compiled[0], eager[0]) and torch.equal(compiled[1], eager[1])

@@ -1,0 +1,200 @@
+"""Real torchrun processes on this machine."""
+
+import gzip
+import json
+import os
+import sys
+from collections import Counter
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import torch
+from helpers import ROOT, TINY, counts_of, purity, run, settings, topic_sentences, write_lines
+
+import hogbatch_torch as hb
+from hogbatch_torch._config import SyncConfig
+from hogbatch_torch._data.corpus import Corpus
+from hogbatch_torch._data.shares import deal
+from hogbatch_torch._distributed.averaging import Schedule
+
+SENTENCES = topic_sentences(6000)
+COUNTS = Counter(word for sentence in SENTENCES for word in sentence)
+OPTIONS = TINY | {"dim": 20, "epochs": 4}
+LAYOUTS = ["one file", "two files", "uneven", "gzip", "one line", "parquet", "csv", "list"]
+
+
+def torchrun(ranks, *arguments, **options):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    return run(*launcher, f"--nproc-per-node={ranks}", *arguments, **options)
+
+
+def run_jobs(folder, ranks, jobs):
+    """Each job's reports by rank. One launch serves all, since starting takes most of the time."""
+    (folder / "jobs").write_text(json.dumps(jobs, default=str))
+    result = torchrun(ranks, ROOT / "tests/rank_script.py", folder / "jobs")
+    assert result.returncode == 0, result.stderr
+    reports = [json.loads((folder / f"jobs.{rank}").read_text()) for rank in range(ranks)]
+    return {name: [report[name] for report in reports] for name in jobs}
+
+
+def job(source, changes=(), **more):
+    return {"options": OPTIONS | {"data.source": source} | dict(changes), **more}
+
+
+def seen_by(reports):
+    return sum((Counter(report["seen"]) for report in reports), Counter())
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("ranks")
+
+
+@pytest.fixture(scope="module")
+def sources(folder):
+    lines = [" ".join(sentence) for sentence in SENTENCES]
+    (folder / "a.gz").write_bytes(gzip.compress("\n".join(lines).encode()))
+    (folder / "line").write_text(" ".join(lines))
+    (folder / "a.csv").write_text("\n".join(["text", *lines]))
+    pq.write_table(pa.table({"text": lines}), folder / "a.parquet", row_group_size=500)
+
+    def files(*edges):
+        spans = zip((0, *edges), (*edges, 6000), strict=True)
+        return [write_lines(folder / f"{a}-{b}.txt", SENTENCES[a:b]) for a, b in spans]
+
+    others = [folder / name for name in ("a.gz", "line", "a.parquet", "a.csv")]
+    return dict(
+        zip(LAYOUTS, [files()[0], files(3000), files(0, 5, 5900), *others, lines], strict=True)
+    )
+
+
+@pytest.fixture(scope="module")
+def three(folder, sources, model):
+    text = sources["one file"]
+    model.save(folder / "earlier")
+    plain = {"rows": "all", "momentum": 0, "lr_scale": 1, "overlap": False, "dtype": "float32"}
+    other_vocab = (
+        write_lines(folder / "v1", [["t0w0", "5"]]),
+        write_lines(folder / "v2", [["a", "5"]]),
+    )
+    jobs = {name: job(source) for name, source in sources.items()} | {
+        "idle ranks": job(write_lines(folder / "tiny.txt", [["a", "b"]])),
+        "cbow": job(text, {"architecture": "cbow"}),
+        "plain": job(text, {"sync": plain | {"every_words": 1000}}),
+        "frozen": job(
+            topic_sentences(600, words=25), {"init_from": folder / "earlier", "freeze": True}
+        ),
+        "slow": job(text, {"sync.timeout": 3, "data.cache": False}, slow=True),
+        "other config": job(text, on_rank={"2": {"window": 3}}),
+        "other text": job(text, on_rank={"1": {"data.source": sources["gzip"]}}),
+        "other vocab": job(
+            text, {"data.vocab": other_vocab[0]}, on_rank={"1": {"data.vocab": other_vocab[1]}}
+        ),
+        "missing file": job(text, on_rank={"2": {"data.source": "nowhere.txt"}}),
+        "interrupted": job(text, {"output": folder / "run"}, interrupt_at=0.3),
+        "own group": job(text, own_group=True),
+    }
+    return run_jobs(folder, 3, jobs)
+
+
+@pytest.mark.parametrize("layout", [*LAYOUTS, "cbow", "plain", "slow", "own group"])
+def test_each_word_is_trained_once_per_epoch_and_ranks_end_equal(three, model, layout):
+    first, *others = reports = three[layout]
+    assert seen_by(reports) == {word: 4 * count for word, count in COUNTS.items()}
+    assert min(sum(report["seen"].values()) for report in reports) > 0.25 * 4 * 60_000
+    assert (first["words"], first["counts"]) == (model.words, model.counts.tolist())
+    for key in ("words", "vectors", "output_vectors"):
+        assert all(report[key] == first[key] for report in others)
+    assert first["summary"].items() >= {"ranks": 3, "words": 4 * 60_000}.items()
+    assert purity(hb.Model(first["words"], first["vectors"])) > 0.95
+
+
+def test_ranks_with_nothing(three):
+    assert seen_by(three["idle ranks"]) == {"a": 4, "b": 4}
+
+
+def test_plain_averaging_sends_both_matrices_each_time(three):
+    summary = three["plain"][0]["summary"]
+    assert 80 <= summary["syncs"] <= 90
+    assert summary["bytes_sent"] == summary["syncs"] * 2 * 200 * 32 * 4
+
+
+def test_frozen_rows_survive_averaging(three, model):
+    report = three["frozen"][0]
+    assert torch.equal(hb.Model(report["words"], report["vectors"])[model.words], model.vectors)
+
+
+def test_users_group_is_left_open(three):
+    assert [report["group_size"] for report in three["own group"]] == [3, 3, 3]
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("other config", "window is 5 on rank 0 and 3 on rank 2"),
+        ("other text", "file 1 of data.source"),
+        ("other vocab", "data.vocab"),
+        ("missing file", "No such file or folder: nowhere.txt"),
+    ],
+)
+def test_every_rank_stops_and_names_the_difference(three, name, message):
+    assert all(message in report["error"] for report in three[name])
+
+
+def test_resumes_on_other_numbers_of_ranks(folder, sources, three):
+    assert all(report["interrupted"] for report in three["interrupted"])
+    # Only rank 0 can see the checkpoint.
+    again = job(sources["one file"], {"output": folder / "elsewhere"}, interrupt_at=0.7)
+    again["on_rank"] = {"0": {"output": folder / "run"}}
+    four = run_jobs(folder, 4, {"again": again})["again"]
+    assert all(report["seen"] for report in four) and not (folder / "elsewhere").exists()
+    one = run_jobs(folder, 1, {"last": job(sources["one file"], {"output": folder / "run"})})[
+        "last"
+    ]
+    assert seen_by([*three["interrupted"], *four, *one]) == {w: 4 * n for w, n in COUNTS.items()}
+    assert purity(hb.load(folder / "run")) > 0.99
+
+
+def test_command_under_torchrun_speaks_once_and_divides_the_cores(tmp_path, corpus):
+    result = torchrun(
+        2, "-m", "hogbatch_torch", "train", f"data.source={corpus}", f"output={tmp_path}"
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count("Vocabulary:") == result.stderr.count("Saved") == 1
+    model = hb.load(tmp_path)
+    assert counts_of(model) == COUNTS and model.metrics[-1]["bytes_sent"] > 0
+    assert model.summary["threads"] <= max(1, len(os.sched_getaffinity(0)) // 2)
+
+
+@pytest.mark.parametrize("layout", ["one file", "uneven", "one line", "parquet"])
+def test_a_rank_reads_only_its_own_share(sources, layout):
+    shares = Corpus(hb.Config(data={"source": sources[layout]}).data, ranks=4).shares
+    assert all(share.stripes == 1 for share in shares)
+    for hand in deal([share.size for share in shares], 4):
+        size = sum(len(block.data) for index in hand for block in shares[index].blocks())
+        assert size == pytest.approx(sources["one file"].stat().st_size / 4, rel=0.1)
+
+
+@pytest.mark.parametrize("ranks", [2, 8, 32])
+def test_default_schedule_covers_every_row_at_a_quarter_of_the_cost(ranks):
+    schedule, words = Schedule.of(SyncConfig(), ranks, 38_000_000, 200_000), 46_188
+    turns = range(schedule.longest_period)
+    times = Counter(row for turn in turns for rows in schedule.rows(turn, words) for row in rows)
+    assert set(times) == set(range(words)) and times[0] == len(turns) > times[words - 1]
+    assert times.total() < len(turns) * words / 4
+    assert ranks <= schedule.lr_scale / (1 - schedule.momentum) < 1.4 * ranks
+
+
+def test_four_ranks_are_as_accurate_as_one_on_real_text(tmp_path, lm1b):
+    scores = []
+    for ranks in (1, 4):
+        options = settings(output=tmp_path / str(ranks), dim=100, min_count=5, threads=1)
+        options += [f"data.source={lm1b}", "eval.every_epochs=0"]
+        result = torchrun(
+            ranks, "-m", "hogbatch_torch", "train", ROOT / "configs/lm1b.yaml", *options
+        )
+        assert result.returncode == 0, result.stderr
+        scores.append(hb.load(tmp_path / str(ranks)).summary["scores"])
+    assert scores[1]["google"] >= scores[0]["google"] - 0.01
+    assert scores[1]["ws353"] >= scores[0]["ws353"] - 0.02

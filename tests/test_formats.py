@@ -1,0 +1,170 @@
+import gzip
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from gensim.models import KeyedVectors
+from helpers import cli, counts_of
+
+import hogbatch_torch as hb
+
+WORDS = ["the", "café", "語", "007", "no\xa0break", "#"]
+
+
+@pytest.fixture
+def small():
+    return hb.Model(WORDS, torch.randn(6, 5) * torch.logspace(-20, 20, 5), [2**40, 5, 4, 3, 2, 1])
+
+
+def assert_equal(words, vectors, model):
+    assert list(words) == model.words and np.array_equal(vectors, model.vectors)
+
+
+@pytest.mark.parametrize("name", ["v.bin", "v.txt", "v.vec", "v.bin.gz", "v.txt.gz"])
+def test_gensim_reads_ours_and_we_read_gensims(tmp_path, small, name):
+    small.save(tmp_path / "run")
+    assert cli("export", tmp_path / "run", tmp_path / name).code == 0
+    theirs = KeyedVectors.load_word2vec_format(tmp_path / name, binary="bin" in name)
+    assert_equal(theirs.index_to_key, theirs.vectors, small)
+    assert_equal(WORDS, small.vectors, hb.load(tmp_path / name))
+    theirs.save_word2vec_format(str(tmp_path / name), binary="bin" in name)
+    assert_equal(WORDS, small.vectors, hb.load(tmp_path / name))
+    assert_equal(WORDS, small.vectors, hb.load(shutil.move(tmp_path / name, tmp_path / "unnamed")))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"2 2\na 1 2 \nb -3 4e-1 \n",
+        b"a 1 2\nb -3 0.4\n",
+        b"\xef\xbb\xbf2 2\r\na\t1\t2\r\n\r\nb  -3  .4",
+        "2 2\na 1 2\nb -3 0.4\n".encode("utf-16"),
+        gzip.compress(b"a 1.0 2.0\nb -3.0 +0.4\n"),
+    ],
+)
+def test_text_dialects(tmp_path, content):
+    (tmp_path / "v.txt").write_bytes(content)
+    assert_equal("ab", np.float32([[1, 2], [-3, 0.4]]), hb.load(tmp_path / "v.txt"))
+
+
+def test_glove_words_with_spaces_and_repeats(tmp_path, messages):
+    (tmp_path / "v.txt").write_text("a 1 2\n. . . 3 4\na 5 6\n")
+    assert_equal(["a", ". . ."], [[1, 2], [3, 4]], hb.load(tmp_path / "v.txt"))
+    assert "repeats 1" in messages[0]
+
+
+ROW = np.float32([1, 2, 3]).tobytes()
+
+
+@pytest.mark.parametrize(
+    "name, content, message",
+    [
+        ("v.bin", b"3 3\na " + ROW + b"b " + ROW, "truncated"),
+        ("v.bin", b"2 3\nlonger " + ROW + b"b " + ROW[:-1], "truncated: it has 1 whole rows"),
+        ("v.bin", b"1 3\na " + ROW + b"b " + ROW, "goes on after the 1 rows"),
+        ("v.bin.gz", gzip.compress(b"1 3\na " + ROW)[:-9], "truncated"),
+        ("v.bin", b"1 3\n\xff " + ROW, "row 1: the word is not valid UTF-8.*replace"),
+        ("v.bin", b"1 3\na 1.0 2.0 3.0\n", "labelled as word2vec's binary.*--format text"),
+        ("v.txt", b"1 3\na " + ROW, "labelled as word2vec's text.*--format binary"),
+        ("v.txt", b"3 2\na 1.00 2.00\nb 3.00 4.00\n", "truncated: it has 2 whole rows"),
+        ("v.txt", b"2 2\na 1.0 2.0\nb 3.0", "line 3: expected a word and 2 numbers"),
+        ("v.txt", b"2 2\na 1 2\nb 3 4 5\n", "line 3: expected"),
+        ("v.txt", b"a 1 2\nb 3 x\n", "line 2"),
+        ("v.txt", b"a 1 2\nb 3 nan\n", "NaN"),
+        ("v.txt", b"just some prose\n", "line 1.*holds no vectors"),
+        ("v.txt", b"", "empty"),
+        ("v.bin", b"9000000000 300\na " + ROW, "claims 9,000,000,000 rows.*needs .* GB"),
+        ("v.txt.gz", gzip.compress(b"9000000000 300\na 1 2\n"), "needs .* GB"),
+        ("v.bin", b"\xba\x16\x4f\x2f\x0c\0\0\0", "fastText model"),
+        ("v.model", pickle.dumps({}), "pickle"),
+    ],
+    ids=lambda value: repr(value)[:20],
+)
+def test_bad_file_names_the_cause(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(hb.HogBatchError, match=f"{name}.*{message}"):
+        hb.load(tmp_path / name)
+
+
+def test_remedies_for_bad_files_work(tmp_path):
+    (tmp_path / "v.txt").write_bytes(b"1 3\n\xff " + ROW)
+    assert_equal("\ufffd", [[1, 2, 3]], hb.load(tmp_path / "v.txt", "binary", errors="replace"))
+
+
+def test_projector_and_numpy(tmp_path, small):
+    for name in ("v.tsv", "v.npz", "v.npy"):
+        small.export(tmp_path / name)
+    labels = (tmp_path / "v.metadata.tsv").read_text(encoding="utf-8").splitlines()
+    assert_equal(labels, np.loadtxt(tmp_path / "v.tsv", np.float32, delimiter="\t"), small)
+    with np.load(tmp_path / "v.npz") as arrays:
+        assert_equal(arrays["words"], arrays["vectors"], small)
+    words = json.loads((tmp_path / "v.words.json").read_bytes())
+    assert_equal(words, np.load(tmp_path / "v.npy"), small)
+
+
+@pytest.mark.parametrize("name, word", [("v.bin", "a b"), ("v.txt", "a\nb"), ("v.tsv", "a\tb")])
+def test_word_that_a_format_cannot_hold(tmp_path, name, word):
+    model = hb.Model([word, "c"], torch.eye(2))
+    with pytest.raises(hb.HogBatchError, match="cannot hold the word"):
+        model.export(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+    model.export(tmp_path / name, whitespace="_")
+    assert any(b"a_b" in file.read_bytes() for file in tmp_path.iterdir())
+    with pytest.raises(hb.HogBatchError, match="two words would be the same"):
+        hb.Model([word, "a_b"], torch.eye(2)).export(tmp_path / name, whitespace="_")
+
+
+def test_embedding_is_a_copy(small):
+    layer, index = small.to_embedding(freeze=False)
+    assert torch.equal(layer(torch.tensor(index["café"])), small["café"])
+    assert layer.weight.requires_grad and layer.weight.data_ptr() != small.vectors.data_ptr()
+
+
+def test_loading_maps_the_matrices_and_never_writes_to_them(tmp_path, small):
+    small.save(tmp_path)
+    loaded = hb.load(tmp_path)
+    assert counts_of(loaded) == counts_of(small)
+    lines = Path("/proc/self/maps").read_text().splitlines()
+    spans = [line.split()[0].split("-") for line in lines if str(tmp_path) in line]
+    assert any(int(a, 16) <= loaded.vectors.data_ptr() < int(b, 16) for a, b in spans)
+    loaded.vectors.zero_()
+    assert torch.equal(hb.load(tmp_path).vectors, small.vectors)
+    loaded.save(tmp_path, overwrite=True)
+    assert not hb.load(tmp_path).vectors.any()
+
+
+@pytest.mark.parametrize(
+    "name", ["model.safetensors", "vocab.json", "summary.json", "config.yaml", "metrics.jsonl"]
+)
+@pytest.mark.parametrize("content", [None, b'{"a\n', pickle.dumps(print) + b"\n"])
+def test_damaged_run_names_the_file(tmp_path, model, name, content):
+    model.save(tmp_path)
+    (tmp_path / name).write_bytes(content) if content else (tmp_path / name).unlink()
+    with pytest.raises(hb.HogBatchError, match=name):
+        hb.load(tmp_path)
+
+
+def test_files_of_two_runs_do_not_pass_for_one(tmp_path, model, small):
+    model.save(tmp_path / "a")
+    small.save(tmp_path / "b")
+    shutil.copy(tmp_path / "b/vocab.json", tmp_path / "a")
+    with pytest.raises(hb.HogBatchError, match="damaged.*shape"):
+        hb.load(tmp_path / "a")
+
+
+def test_newer_format_asks_for_an_upgrade(tmp_path, model):
+    model.save(tmp_path)
+    (tmp_path / "summary.json").write_text('{"format_version": 99}')
+    with pytest.raises(hb.HogBatchError, match="version 99, which is newer.*Upgrade"):
+        hb.load(tmp_path)
+
+
+def test_save_cut_short_between_renames_is_completed(tmp_path, model, small):
+    model.save(tmp_path / "run")
+    small.save(tmp_path / "run/.staging")
+    (tmp_path / "run/.staging/model.safetensors").replace(tmp_path / "run/model.safetensors")
+    assert_equal(WORDS, small.vectors, hb.load(tmp_path / "run"))

@@ -1,0 +1,159 @@
+"""Queries and scores, held to gensim's on the same vectors."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from gensim.test.utils import datapath
+from helpers import cli
+
+import hogbatch_torch as hb
+from hogbatch_torch._evaluate import read_pairs, read_questions
+
+
+@pytest.fixture(scope="module")
+def ours():
+    """Most words of the test sets, some in several cases, placed so that many analogies hold."""
+    rng, vectors = np.random.default_rng(0), {}
+    for questions in read_questions("google").values():
+        offset = rng.normal(size=24)
+        for a, b, *_ in questions:
+            vectors.setdefault(a, rng.normal(size=24))
+            vectors.setdefault(b, vectors[a] + offset + 0.7 * rng.normal(size=24))
+    for a, b, _ in read_pairs("ws353") + read_pairs("simlex999"):
+        vectors |= {word: rng.normal(size=24) for word in (a, b) if word not in vectors}
+    vectors |= {w.upper(): v + 0.3 * rng.normal(size=24) for w, v in list(vectors.items())[::3]}
+    words = [word for word in rng.permutation(list(vectors)).tolist() if rng.random() < 0.93]
+    words += [word for word in ("king", "man", "woman", "queen") if word not in words]
+    return hb.Model(words, np.array([vectors[word] for word in words]))
+
+
+@pytest.fixture(scope="module")
+def theirs(ours):
+    return ours.to_gensim()
+
+
+VECTOR = np.linspace(-1, 2, 24, dtype=np.float32)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        {"positive": "king"},
+        {"positive": ["king", "woman"], "negative": ["man"], "topn": 25},
+        {"negative": "king"},
+        {"positive": VECTOR},
+        {"positive": [VECTOR, "king"], "restrict_vocab": 100},
+        {"positive": [("king", 2.0), ("man", -0.5)], "negative": [("queen", -3)]},
+        {"positive": "king", "restrict_vocab": 3},
+    ],
+    ids=lambda query: str(query)[:40],
+)
+def test_neighbours_equal_gensims(ours, theirs, query):
+    found, expected = ours.most_similar(**query), theirs.most_similar(**query)
+    assert [word for word, _ in found] == [word for word, _ in expected]
+    assert dict(found) == pytest.approx(dict(expected), abs=1e-5)
+
+
+def test_other_queries_equal_gensims(ours, theirs):
+    assert ours.similarity("king", "man") == pytest.approx(
+        theirs.similarity("king", "man"), abs=1e-6
+    )
+    for start in range(0, 100, 5):
+        words = [*ours.words[start : start + 5], "no such word"]
+        assert ours.doesnt_match(words) == theirs.doesnt_match(words)
+    assert ours.analogy("man", "king", "woman") == ours.most_similar(["king", "woman"], ["man"])
+    assert np.array_equal(ours[["king", "man"]], theirs[["king", "man"]])
+
+
+@pytest.mark.parametrize("word", ["kinng", "King"])
+def test_unknown_word_suggests_near_spellings(word):
+    model = hb.Model(["king", "other"], torch.eye(2))
+    assert word not in model
+    with pytest.raises(KeyError, match="Did you mean 'king'"):
+        model.most_similar(word)
+
+
+@pytest.mark.parametrize("top", [300_000, 1500])
+@pytest.mark.parametrize("ignore_case", [True, False])
+def test_scores_equal_gensims(ours, theirs, top, ignore_case):
+    options = {"restrict_vocab": top, "case_insensitive": ignore_case}
+    for name, file in [("ws353", "wordsim353.tsv"), ("SimLex-999", "simlex999.txt")]:
+        pearson, spearman, unknown = theirs.evaluate_word_pairs(datapath(file), **options)
+        score = ours.evaluate_similarity(name, top, ignore_case=ignore_case)
+        assert (score.pearson, score.spearman, score.coverage) == pytest.approx(
+            (pearson[0], spearman[0], 1 - unknown / 100), abs=1e-4
+        )
+    accuracy, sections = theirs.evaluate_word_analogies(datapath("questions-words.txt"), **options)
+    score = ours.evaluate_analogy("google", top, ignore_case=ignore_case)
+    assert 0.1 < accuracy < 0.95 and score.accuracy == pytest.approx(accuracy, abs=1e-4)
+    assert score.total == 19_544
+    assert {name: s.covered for name, s in score.sections.items()} == {
+        s["section"]: len(s["correct"] + s["incorrect"]) for s in sections[:-1]
+    }
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "king man 1\nking queen 2.5\nman woman 3\nno word 4\n",
+        "\ufeffWord 1;Word 2;Mean\r\nking;man;1\r\nking;queen;2,5\r\n;;\r\nman;woman;3\r\nno;word;4",
+        'a,b,pos,score\n"king",man,N,1\nking, queen,N,2.5\nman,woman,N,3\nno,word,N,4\n',
+    ],
+)
+def test_users_own_pairs(tmp_path, ours, text):
+    (tmp_path / "pairs").write_text(text, encoding="utf-8")
+    assert read_pairs(tmp_path / "pairs")[:2] == [("king", "man", 1), ("king", "queen", 2.5)]
+    assert ours.evaluate_similarity(tmp_path / "pairs").coverage == 0.75
+
+
+def test_bad_test_sets_are_named(tmp_path, ours):
+    (tmp_path / "set").write_text("a b 1\nc d\n")
+    with pytest.raises(hb.HogBatchError, match="set, line 2: expected two words and a number"):
+        ours.evaluate_similarity(tmp_path / "set")
+    with pytest.raises(hb.HogBatchError, match="set, line 1: expected four words"):
+        ours.evaluate_analogy(tmp_path / "set")
+    with pytest.raises(hb.HogBatchError, match="standard sets are: ws353, simlex999"):
+        ours.evaluate_similarity("ws535")
+
+
+def test_nothing_covered(model):
+    assert math.isnan(model.evaluate_similarity().spearman)
+    assert math.isnan(model.evaluate_analogy().accuracy) and model.evaluate_analogy().coverage == 0
+
+
+def test_commands(tmp_path, ours):
+    ours.export(path := tmp_path / "vectors.bin")
+    best, score = ours.analogy("man", "king", "woman")[0]
+    assert cli("analogy", path, "man", "king", "woman", "-n", 1).out == f"{score:.4f}\t{best}\n"
+    assert cli("similar", path, "king", "woman", "--negative", "man").out.split()[1] == best
+    unknown = cli("similar", path, "kinng")
+    assert unknown.code == 1 and "'king'" in unknown.err
+    scores = json.loads(cli("eval", path, "--json").out)
+    assert scores["google"]["accuracy"] == ours.evaluate_analogy().accuracy
+    assert scores["google"]["sections"]["family"]["total"] == 506
+    assert f"{scores['ws353']['spearman']:.4f}" in cli("eval", path).out
+
+
+def test_tokens_stay_text_wherever_they_are_shown(tmp_path):
+    words = ["<script>", "$\\bad{$", "\x1b[2J", "plain"]
+    model = hb.Model(words, torch.rand(4, 3))
+    assert "<script>" not in model._repr_html_() and "&lt;script&gt;" in model._repr_html_()
+    model.save(tmp_path / "run")
+    shown = cli("similar", tmp_path / "run", "plain").out
+    assert "\x1b" not in shown and "\\x1b[2J" in shown
+    assert cli("plot", tmp_path / "run", "--words", "plain", "-o", tmp_path / "a.svg").code == 0
+    assert "\\bad{" in (tmp_path / "a.svg").read_text()
+
+
+def test_plots(tmp_path, model):
+    model.save(tmp_path / "run")
+    loss, speed = hb.plot_training(model, tmp_path / "run").axes
+    assert len(speed.lines) == 2
+    assert list(loss.lines[1].get_ydata()) == [record["loss"] for record in model.metrics]
+    labels = {text.get_text() for text in hb.plot_words(model, ["t0w0", "t1w0"], 3).axes[0].texts}
+    assert len(labels) == 8 and model.most_similar("t1w0")[0][0] in labels
+    assert cli("plot", tmp_path / "run", "-o", tmp_path / "a.png").code == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

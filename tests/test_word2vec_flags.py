@@ -1,0 +1,45 @@
+import pytest
+from gensim.models import KeyedVectors
+from helpers import cli, purity
+
+import hogbatch_torch as hb
+
+FLAGS = "-size 30 -window 5 -negative 5 -sample 1e-2 -threads 1 -iter 5 -min-count 2 -alpha 0.025"
+
+
+@pytest.mark.parametrize("binary, cbow", [(1, 0), (0, 1)])
+def test_existing_script_runs(tmp_path, corpus, binary, cbow):
+    def word2vec(output, *more):
+        flags = [*FLAGS.split(), "-binary", binary, "-cbow", cbow, "-batch-size", 11, "-debug", 0]
+        result = cli("word2vec", "-train", corpus, "-output", tmp_path / output, *flags, *more)
+        assert (result.code, result.err) == (0, "")
+        return (tmp_path / output).read_bytes()
+
+    first = word2vec("a", "-save-vocab", tmp_path / "vocab")
+    vectors = KeyedVectors.load_word2vec_format(tmp_path / "a", tmp_path / "vocab", binary=binary)
+    assert vectors.vectors.shape == (200, 30) and purity(hb.load(tmp_path / "a")) > 0.99
+    assert sum(vectors.get_vecattr(word, "count") for word in vectors.index_to_key) == 60_000
+    assert word2vec("b", "-read-vocab", tmp_path / "vocab", "-disk") == first
+
+
+def test_vocabulary_alone(tmp_path):
+    (tmp_path / "text").write_text("b a b\n")
+    cli("word2vec", "-train", tmp_path / "text", "-save-vocab", tmp_path / "v", "-min-count", 1)
+    assert (tmp_path / "v").read_text() == "</s> 0\nb 2\na 1\n"
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("-hs 1", "-hs 1 (hierarchical softmax) is not supported"),
+        ("-classes 500", "-classes 500"),
+        ("-sparkle 1", "-sparkle is not supported"),
+        ("-size big", "-size: dim='big'"),
+        ("-negative 0", "-negative:"),
+        ("-size", "-size needs a value"),
+        ("-output /no/such/folder/v", "Cannot write"),
+    ],
+)
+def test_refusal_names_the_flag(tmp_path, corpus, flags, message):
+    result = cli("word2vec", "-train", corpus, "-output", tmp_path / "v", *flags.split())
+    assert result.code == 1 and message in result.err
