@@ -31,7 +31,7 @@ int main() {
     auto values = take<float>(2 * rows * dim + 1);  // w_in, w_out, and lr, which the loss replaces
     std::vector<float*> pointers;
     for (const int64_t id : ids) pointers.push_back(&values[id * dim]);
-    std::vector<float> scratch((num_out + 2) * (dim + 2 * num_in + hogbatch::kScratchPadding));
+    std::vector<float> scratch(hogbatch::scratch_floats(dim, num_in, num_out));
     values.back() = functions[sizes[0]]({&pointers[0], num_in, &pointers[num_in], num_out,
                                          &pointers[0], 1, dim, values.back(), true, &scratch[0]});
     std::fwrite(values.data(), sizeof(float), values.size(), stdout);

@@ -11,9 +11,9 @@
 // hogbatch_torch/_reference.py has the plain version of each step.
 //
 // Note [Repeated rows]
-// Both updates must see the rows as they were, and a row named twice must receive both updates.
-// For A, all of G.T @ A is taken before any row changes, and each update reloads its row. For B, a
-// repeat hands its column of G to the first mention, and so neither adds nor contributes anything.
+// Both updates must see the rows as they were, and a row named twice must receive both updates,
+// yet rows are updated in place. So a repeat hands its part of G to the row's first mention, and
+// is then pointed at a row of zeros.
 #include "kernel/kernel.h"
 
 #include "kernel/simd.h"
@@ -58,11 +58,11 @@ FLATTEN void score_tile(float* const* a, float* const* b, int64_t dim, float* sc
   if constexpr (kRest > 0) sum_each<kRest>(dots + kWhole).store(scores + kWhole);
 }
 
-// Calls body.operator()<Cols>(first) for each tile of B's rows from `begin` to `end`.
+// Calls body.operator()<Cols>(first) for each tile of B's rows.
 template <typename Body>
-INLINE inline void for_tiles(int64_t begin, int64_t end, const Body& body) {
-  for (int64_t first = begin; first < end; first += kTile) {
-    with_constant<kTile>(end - first,
+INLINE inline void for_tiles(const Step& step, const Body& body) {
+  for (int64_t first = 0; first < step.num_out; first += kTile) {
+    with_constant<kTile>(step.num_out - first,
                          [&]<int Cols>() INLINE { body.template operator()<Cols>(first); });
   }
 }
@@ -78,7 +78,7 @@ INLINE inline float gradients(const Step& step, float* const* a, int64_t count, 
   for (int64_t i = 0; i < pairs; i += kLanes) Vec(0.f).store(labels + i);
   for (int64_t n = 0; n < count; ++n) labels[n * tile_width(step.num_out)] = 1.f;
 
-  for_tiles(0, step.num_out, [&]<int Cols>(int64_t first) INLINE {
+  for_tiles(step, [&]<int Cols>(int64_t first) INLINE {
     for (int64_t n = 0, rows; n < count; n += rows) {
       // A tile of one row would wait on its own sums, so the last two tiles are evened out.
       const int64_t left = count - n;
@@ -99,22 +99,6 @@ INLINE inline float gradients(const Step& step, float* const* a, int64_t count, 
   return sum_lanes(loss);
 }
 
-// See Note [Repeated rows].
-INLINE inline void merge_repeated_outputs(const Step& step, float* g) {
-  const auto cell = [&](int64_t n, int64_t m) -> float& {
-    const int64_t first = m - m % kTile;
-    return g[first * step.num_in + n * tile_width(step.num_out - first) + m - first];
-  };
-  for (int64_t repeat = 1; repeat < step.num_out; ++repeat) {
-    for (int64_t m = 0; m < repeat; ++m) {
-      if (step.out[m] != step.out[repeat]) [[likely]] {
-        continue;
-      }
-      for (int64_t n = 0; n < step.num_in; ++n) cell(n, m) += cell(n, repeat), cell(n, repeat) = 0;
-    }
-  }
-}
-
 // Rows to prefetch. A pass asks for them a few columns at a time, between its products.
 struct Upcoming {
   const float* const* rows;
@@ -133,101 +117,99 @@ struct Scratch {
   float* row(int64_t i) const { return base + i * stride; }
 };
 
+INLINE inline void clear(float* row, int64_t dim) {
+  for_columns<1>(dim, [&](auto columns) INLINE { columns.store(row, 0, Vec(0.f)); });
+}
+
 // A few columns of Cols rows, held in registers.
 template <int Cols, typename Columns>
 struct Tile {
-  static constexpr int U = Columns::count;
   Columns columns;
-  Vec cells[Cols][U];
+  Vec cells[Cols][Columns::count];
 
   template <typename Body>
   INLINE void for_each(const Body& body) {
-    UNROLL for (int c = 0; c < Cols; ++c) UNROLL for (int u = 0; u < U; ++u)
-        body(cells[c][u], c, u);
-  }
-
-  // cells = G.T @ A
-  INLINE void gather(const float* g, float* const* in, int64_t count) {
-    for_each([](Vec& cell, int, int) INLINE { cell = Vec(0.f); });
-    int64_t n = 0;
-    do {
-      Vec a[U];
-      UNROLL for (int u = 0; u < U; ++u) a[u] = columns.load(in[n], u);
-      for_each([&](Vec& cell, int c, int u) INLINE { cell = fmadd(Vec(g[c]), a[u], cell); });
-      g += Cols;
-    } while (++n < count);
-  }
-
-  // Adds the cells to B, and leaves in them B as it was.
-  INLINE void exchange(float* const* out) {
     UNROLL for (int c = 0; c < Cols; ++c) {
-      float* row = out[c];
-      UNROLL for (int u = 0; u < U; ++u) {
-        const Vec old = columns.load(row, u);
-        columns.store(row, u, old + cells[c][u]);
-        cells[c][u] = old;
-      }
+      UNROLL for (int u = 0; u < Columns::count; ++u) body(cells[c][u], c, u);
     }
   }
-
-  // A += G @ cells
-  INLINE void scatter(const float* g, float* const* in, int64_t count) {
-    int64_t n = 0;
-    do {
-      float* row = in[n];
-      Vec a[U];
-      UNROLL for (int u = 0; u < U; ++u) a[u] = columns.load(row, u);
-      for_each([&](Vec& cell, int c, int u) INLINE { a[u] = fmadd(Vec(g[c]), cell, a[u]); });
-      UNROLL for (int u = 0; u < U; ++u) columns.store(row, u, a[u]);
-      g += Cols;
-    } while (++n < count);
+  INLINE void load(float* const* rows) {
+    for_each([&](Vec& cell, int c, int u) INLINE { cell = columns.load(rows[c], u); });
+  }
+  INLINE void store(float* const* rows) {
+    for_each([&](Vec& cell, int c, int u) INLINE { columns.store(rows[c], u, cell); });
   }
 };
 
-// The first tile of B updates in one pass. The others need A as it was, so their part of G.T @ A is
-// taken before that pass and waits in scratch.
-enum class Pass { kSaveDelta, kWhole, kApplyDelta };
-
-template <Pass pass, int Cols>
-FLATTEN void update(const Step& step, const float* all_g, int64_t first) {
+// Both updates for one tile of B, in one pass. Later tiles need A as it was, so if there are any,
+// the new A grows in scratch, and the last tile puts it in place.
+template <int Cols, bool kOnlyTile>
+FLATTEN void update(const Step& step, const float* g, int64_t first) {
   float* const* const in = step.in;
   float* const* const out = step.out + first;
   const int64_t count = step.num_in;
-  const float* const g = all_g + first * count;
+  const bool is_first = kOnlyTile || first == 0;
+  const bool is_last = kOnlyTile || first + Cols == step.num_out;
   const Scratch scratch(step);
-  const Upcoming upcoming{step.upcoming, step.num_upcoming};
-  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
-    Tile<Cols, decltype(columns)> tile{columns};
-    if constexpr (pass == Pass::kWhole) upcoming.prefetch(columns);
-    if constexpr (pass == Pass::kApplyDelta) {
-      tile.for_each([&](Vec& cell, int c, int u)
-                        INLINE { cell = columns.load(scratch.row(first + c), u); });
-    } else {
-      tile.gather(g, in, count);
-    }
-    if constexpr (pass == Pass::kSaveDelta) {
-      tile.for_each([&](Vec& cell, int c, int u)
-                        INLINE { columns.store(scratch.row(first + c), u, cell); });
-    } else {
-      tile.exchange(out);
-      tile.scatter(g, in, count);
-    }
+  const Upcoming upcoming{step.upcoming, is_first ? step.num_upcoming : 0};
+  for_columns<(kDepth + 1) / 2>(step.dim, [&](auto columns) INLINE {
+    upcoming.prefetch(columns);
+    Tile<Cols, decltype(columns)> old_b{columns};
+    old_b.load(out);
+    auto new_b = old_b;
+    int64_t n = 0;
+    do {
+      float* const row = in[n];
+      float* const growing = scratch.row(1 + n);
+      Tile<1, decltype(columns)> old_a{columns}, new_a{columns};
+      old_a.load(&row);
+      new_a.load(is_first ? &row : &growing);
+      old_b.for_each([&](Vec& b, int c, int u) INLINE {
+        const Vec weight(g[n * Cols + c]);
+        new_a.cells[0][u] = fmadd(weight, b, new_a.cells[0][u]);
+        new_b.cells[c][u] = fmadd(weight, old_a.cells[0][u], new_b.cells[c][u]);
+      });
+      new_a.store(is_last ? &row : &growing);
+    } while (++n < count);
+    new_b.store(out);
   });
 }
 
-template <Pass pass>
-INLINE inline void update_tiles(const Step& step, const float* g, int64_t begin, int64_t end) {
-  for_tiles(begin, end,
-            [&]<int Cols>(int64_t first) INLINE { update<pass, Cols>(step, g, first); });
+// Calls hand_over(repeat, first) wherever a row is named again. See Note [Repeated rows].
+template <typename HandOver>
+INLINE inline void merge_repeats(const Step& step, float** rows, int64_t count,
+                                 const HandOver& hand_over) {
+  for (int64_t repeat = 1; repeat < count; ++repeat) {
+    for (int64_t first = 0; first < repeat; ++first) {
+      if (rows[first] == rows[repeat]) [[unlikely]] {
+        hand_over(repeat, first);
+        clear(rows[repeat] = step.scratch, step.dim);
+        break;
+      }
+    }
+  }
 }
 
 FLATTEN float hogbatch_step(const Step& step) {
-  float* g = Scratch(step).row(step.num_out);
-  const float loss = gradients(step, step.in, step.num_in, g);
-  merge_repeated_outputs(step, g);
-  update_tiles<Pass::kSaveDelta>(step, g, kTile, step.num_out);
-  update_tiles<Pass::kWhole>(step, g, 0, tile_width(step.num_out));
-  update_tiles<Pass::kApplyDelta>(step, g, kTile, step.num_out);
+  const int64_t num_in = step.num_in, num_out = step.num_out;
+  float* g = Scratch(step).row(1 + num_in);
+  const float loss = gradients(step, step.in, num_in, g);
+
+  const auto cell = [&](int64_t n, int64_t m) -> float& {
+    const int64_t first = m - m % kTile;
+    return g[first * num_in + n * tile_width(num_out - first) + m - first];
+  };
+  merge_repeats(step, step.in, num_in, [&](int64_t from, int64_t to) {
+    for (int64_t m = 0; m < num_out; ++m) cell(to, m) += cell(from, m), cell(from, m) = 0;
+  });
+  merge_repeats(step, step.out, num_out, [&](int64_t from, int64_t to) {
+    for (int64_t n = 0; n < num_in; ++n) cell(n, to) += cell(n, from), cell(n, from) = 0;
+  });
+
+  for_tiles(step, [&]<int Cols>(int64_t first) INLINE {
+    num_out <= kTile ? update<Cols, true>(step, g, 0)
+                     : update<Cols, false>(step, g + first * num_in, first);
+  });
   return loss;
 }
 
@@ -277,7 +259,7 @@ FLATTEN float cbow_step(const Step& step) {
 FLATTEN float hogwild_step(const Step& step) {
   float* const a = step.in[0];
   float* const delta = step.scratch;
-  for_columns<1>(step.dim, [&](auto columns) INLINE { columns.store(delta, 0, Vec(0.f)); });
+  clear(delta, step.dim);
   Vec loss(0.f);
   for (int64_t m = 0; m < step.num_out; ++m) {
     float* const b = step.out[m];

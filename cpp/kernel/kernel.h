@@ -3,28 +3,32 @@
 // Note [One kernel, many instruction sets]
 // kernel.cpp is compiled once per instruction set, each copy in its own namespace. An inline
 // function that two copies share would be linked only once, perhaps with instructions that the CPU
-// lacks. So this header holds plain data only, and the narrowest copy is linked first.
+// lacks. So this header offers them plain data only, and the narrowest copy is linked first.
 #pragma once
 
 #include <cstdint>
 
 namespace hogbatch {
 
-// One minibatch, gathered by pointer. A row may appear more than once.
+// One minibatch, gathered by pointer. A row may appear more than once. The kernel may change the
+// pointers.
 struct Step {
-  float* const* in;  // rows of w_in: the context words
+  float** in;  // rows of w_in: the context words
   int64_t num_in;
-  float* const* out;  // rows of w_out: the target, then the negatives
+  float** out;  // rows of w_out: the target, then the negatives
   int64_t num_out;
   const float* const* upcoming;  // rows that later steps need, to prefetch
   int64_t num_upcoming;
   int64_t dim;
   float lr;
   bool wants_loss;
-  float* scratch;  // num_out + 2 rows of dim + 2 * num_in + kScratchPadding floats, 64-byte aligned
+  float* scratch;  // scratch_floats() long, and 64-byte aligned
 };
 
-constexpr int64_t kScratchPadding = 48;
+// Room for a spare row, the new rows of `in`, G and its labels. Kernels do not call this.
+constexpr int64_t scratch_floats(int64_t dim, int64_t num_in, int64_t num_out) {
+  return (1 + num_in) * (dim + 16) + 2 * (num_in * num_out + 32);
+}
 
 // Updates the rows in place and returns the loss summed over the step's pairs, if it is wanted.
 using StepFunction = float (*)(const Step&);

@@ -36,7 +36,7 @@ struct StepBuffers {
       : in(max_in + 1),
         out(max_out + 1),
         upcoming(max_out + 2),
-        scratch((max_out + 2) * (dim + 2 * max_in + kScratchPadding)),
+        scratch(scratch_floats(dim, max_in, max_out)),
         dim(dim) {}
 
   // A step with no rows yet.
