@@ -106,7 +106,9 @@ def read_pairs(name: PathLike) -> list[Pair]:
         if delimiter is None and line.count(",") >= 2:
             delimiter = ","
         fields = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
-        if (rating := _rating(fields[2:])) is not None:
+        if _rating(fields[:1]) is not None and _rating(fields[1:3]) is None:
+            fields = [*fields[1:], fields[0]]  # a row number, or the rating, comes first
+        if (rating := _rating(fields[2:])) is not None and all(map(str.strip, fields[:2])):
             pairs.append((fields[0].strip(), fields[1].strip(), rating))
         elif position > 0:  # the first line may be a header
             raise HogBatchError(f"{where}: expected two words and a number, got {line!r:.80}.")

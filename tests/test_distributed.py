@@ -116,7 +116,7 @@ def test_ranks_with_nothing(three):
 
 def test_plain_averaging_sends_both_matrices_each_time(three):
     summary = three["plain"][0]["summary"]
-    assert 80 <= summary["syncs"] <= 90
+    assert summary["syncs"] == pytest.approx(4 * 60_000 / 3 / 1000, rel=0.2)
     assert summary["bytes_sent"] == summary["syncs"] * 2 * 200 * 32 * 4
 
 

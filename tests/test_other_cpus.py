@@ -66,6 +66,8 @@ def test_cross_compiled_kernel_matches_reference(tmp_path, name, machine, flags)
 def test_the_built_library_runs_on_an_older_cpu(cpu, kernel):
     require("qemu-x86_64")
     script = """
+import sys
+sys.modules["numpy"] = None  # its BLAS can be told to ignore the CPU, and is not under test
 import torch
 from hogbatch_torch import _native
 w_in, w_out, ids = torch.ones(4, 37), torch.zeros(4, 37), torch.tensor([[0, 1, 2]])

@@ -99,7 +99,9 @@ def test_scores_equal_gensims(ours, theirs, top, ignore_case):
     "text",
     [
         "king man 1\nking queen 2.5\nman woman 3\nno word 4\n",
-        "\ufeffWord 1;Word 2;Mean\r\nking;man;1\r\nking;queen;2,5\r\n;;\r\nman;woman;3\r\nno;word;4",
+        "\ufeffA;B;Mean\r\nking;man;1\r\nking;queen;2,5\r\n;;\r\nman;woman;3\r\nno;word;4",
+        "1\tking\tman\n2.5\tking\tqueen\n3\tman\twoman\n4\tno\tword\n",
+        ",a,b,score\n0,king,man,1\n1,king,queen,2.5\n2,man,woman,3\n3,no,word,4\n",
         'a,b,pos,score\n"king",man,N,1\nking, queen,N,2.5\nman,woman,N,3\nno,word,N,4\n',
     ],
 )

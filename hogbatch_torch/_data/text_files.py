@@ -101,9 +101,8 @@ class CsvFile(FilePart):
         line = skipped + 1
         try:
             names = next(reader)
-            # A lone column whose name reads like a sentence is a file without a header.
-            textual = [name for name in names if len(names) > 1 or len(name.split()) == 1]
-            at = names.index(choose_column(names, self._config.column, self.name, textual))
+            # Not even a lone column is assumed: its name might be the first row of the text.
+            at = names.index(choose_column(names, self._config.column, self.name, textual=()))
             line = skipped + reader.line_num + 1
             for row in reader:
                 fits = at < len(row) and not "".join(row[len(names) :]).strip()
