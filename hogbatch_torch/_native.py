@@ -89,6 +89,12 @@ def _(
     return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
 
 
+@torch.library.register_fake("hogbatch::_pack_changes")
+@torch.library.register_fake("hogbatch::_apply_changes")
+def _(*arguments: Any) -> None:
+    _check_one_device(*arguments)
+
+
 @torch.library.register_fake("hogbatch::_alias_table")
 def _(weights: torch.Tensor) -> torch.Tensor:
     return weights.new_empty((weights.shape[0], 2), dtype=torch.int32)

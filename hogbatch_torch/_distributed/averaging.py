@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from .._config import SyncConfig
+from .._native import ops
 from .group import Group
 
 _ALWAYS_SYNCED_ROWS = 1024
 _SETTLINGS_PER_RARE_ROW = 4
 _LARGEST_DEFAULT_LR_SCALE = 8
-_CELLS_PER_BUFFER = 1 << 23
+_CELLS_PER_BUFFER = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,10 @@ class Schedule:
         if config.momentum is None and config.lr_scale is None and ranks > 2:
             # A little more than `ranks`, to make up for the lag that momentum brings.
             gain = ranks * (min(ranks, 32) / 2) ** 0.1
-            lr_scale = min(math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
+            lr_scale = min(ranks / 2, math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
             momentum = 1 - lr_scale / gain
         own_words, least_syncs = total_words / ranks, 64 * ranks**0.75
-        every = config.every_words or max(256, min(chunk_words, int(own_words / least_syncs)))
+        every = config.every_words or max(256, min(4 * chunk_words, int(own_words / least_syncs)))
         # Momentum spreads a change over 1 / (1 - momentum) syncs, and a rare row needs that too.
         period = own_words / every * (1 - momentum) / _SETTLINGS_PER_RARE_ROW
         longest = 1 if config.rows == "all" else 2 ** int(math.log2(max(period, 1)))
@@ -63,14 +64,9 @@ class _Replica:
         self.velocity = torch.zeros_like(local) if momentum else None
 
     def apply(self, rows: slice, sent: Tensor, summed: Tensor, ranks: int) -> None:
-        """Puts the ranks' mean change in the place of our own, and keeps what we did since."""
-        step = summed.float().div_(ranks)
-        if self.velocity is not None:
-            velocity = self.velocity[rows]
-            torch.add(step, velocity, alpha=self.momentum, out=velocity)
-            step.add_(velocity, alpha=self.momentum)
-        self.agreed[rows] += step
-        self.local[rows] += step.sub_(sent)
+        velocity = None if self.velocity is None else self.velocity[rows]
+        matrices = self.local[rows], self.agreed[rows], velocity
+        ops._apply_changes(*matrices, sent, summed, ranks, self.momentum)
 
 
 class _Transfer:
@@ -83,7 +79,7 @@ class _Transfer:
         self._lengths = [rows.stop - rows.start for _, rows in pieces]
         self._sent = torch.empty(sum(self._lengths), pieces[0][0].local.shape[1], dtype=dtype)
         for (replica, rows), out in zip(pieces, self._sent.split(self._lengths), strict=True):
-            torch.sub(replica.local[rows], replica.agreed[rows], out=out)
+            ops._pack_changes(replica.local[rows], replica.agreed[rows], out)
         self.bytes = self._sent.nbytes
         self.summed = group.submit(lambda: group.sum_in_job(self._sent.clone()))
 
