@@ -16,11 +16,11 @@ from ._config import Config
 from ._console import printable
 from ._data.phrases import Phrases
 from ._data.vocabulary import Vocabulary
-from ._errors import HogBatchError, import_extra
+from ._errors import HogBatchError, OutputExistsError, import_extra
 from ._evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
 from ._files import PathLike, existing
 from ._formats import exports
-from ._formats.run_folder import Run, claim, load_run, save_run
+from ._formats.run_folder import CHECKPOINT, Run, claim, load_run, save_run
 from ._formats.vector_files import load_vector_file
 from ._queries import Queries
 
@@ -49,7 +49,7 @@ class Model(Queries):
         """Strings, or ints for a model of ids, by falling count."""
         return self._run.vocabulary.words()
 
-    @property
+    @functools.cached_property
     def counts(self) -> Tensor:
         """How often each word occurred. Zeros for a file of vectors, which has no counts."""
         return torch.tensor(self._run.vocabulary.counts)
@@ -114,6 +114,11 @@ class Model(Queries):
         if exports.format_by_name(folder) and not folder.is_dir():
             raise HogBatchError(f"save() writes a folder. To write {path}, use export().")
         with claim(folder, overwrite):
+            if not overwrite and (folder / CHECKPOINT).exists():
+                raise OutputExistsError(
+                    f"{folder} holds the checkpoint of an unfinished run. Choose another folder, "
+                    "or set overwrite=True."
+                )
             save_run(folder, self._run)
 
     def export(

@@ -129,6 +129,12 @@ def test_nan_never_replaces_a_good_checkpoint(tmp_path, corpus):
     assert hb.load(tmp_path).vectors.isfinite().all()
 
 
+def test_saving_a_model_does_not_replace_a_checkpoint(tmp_path, corpus, model):
+    train_until(0.3, corpus, output=tmp_path)
+    with pytest.raises(FileExistsError, match="unfinished run"):
+        model.save(tmp_path)
+
+
 def test_damaged_checkpoint_is_named(tmp_path, corpus):
     (tmp_path / CHECKPOINT).write_bytes(b"rubbish")
     with pytest.raises(hb.HogBatchError, match=f"{CHECKPOINT} is damaged.*delete it"):

@@ -48,7 +48,6 @@ def test_values_are_read_as_intended(tmp_path, encoding):
         ("negative: 1e9\n", "less than or equal to 1000"),
         ("seed: 1e999999999\n", "seed="),
         ("data: {encoding: klingon}\n", "data.encoding='klingon'"),
-        ("freeze: true\n", "needs init_from"),
         ("just some text\n", "data.source=FILE"),
         ("dim: 1\n---\ndim: 2\n", "line 2"),
         ("dim: &a [*a]\n", "line 1"),
@@ -93,6 +92,12 @@ def test_help_and_config_errors_do_not_import_torch(arguments):
 def test_importing_the_package_registers_the_op():
     result = run(sys.executable, "-c", "import hogbatch_torch, torch; torch.ops.hogbatch.step")
     assert result.returncode == 0, result.stderr
+
+
+def test_corpus_in_the_place_of_a_config(corpus):
+    assert (
+        f"too large for a config. For text, give data.source={corpus}" in cli("train", corpus).err
+    )
 
 
 def test_command_line_wants_key_and_value():

@@ -36,6 +36,11 @@ def test_counts_add_up_and_old_words_stay():
     assert torch.equal(later["c"], first["c"])
 
 
+def test_frozen_run_from_a_model_in_memory_loads(tmp_path, model):
+    hb.train(NEW_TEXT, init_from=model, freeze=True, output=tmp_path, epochs=1)
+    assert torch.equal(hb.load(tmp_path)[model.words], model.vectors)
+
+
 def test_ids_continue_from_a_file(tmp_path):
     hb.train([[1, 2, 3]], **TINY).export(tmp_path / "ids.txt")
     assert set(hb.train([[3, 4]], init_from=tmp_path / "ids.txt", **TINY).words) == {1, 2, 3, 4}
@@ -47,5 +52,7 @@ def test_mistakes(tmp_path, model):
         hb.train(NEW_TEXT, init_from=tmp_path, dim=30)
     with pytest.raises(hb.HogBatchError, match="another output"):
         hb.train(NEW_TEXT, init_from=tmp_path, output=tmp_path, overwrite=True)
+    with pytest.raises(hb.HogBatchError, match="needs init_from"):
+        hb.train(NEW_TEXT, freeze=True)
     with pytest.raises(hb.HogBatchError, match="integer ids"):
         hb.train([[1, 2]], init_from=tmp_path)

@@ -80,6 +80,11 @@ def three(folder, sources, model):
     )
     jobs = {name: job(source) for name, source in sources.items()} | {
         "idle ranks": job(write_lines(folder / "tiny.txt", [["a", "b"]])),
+        "uneven threads": job(
+            [" ".join(sentence) for sentence in SENTENCES[:300]],
+            {"window": 5000, "negative": 15, "sync.every_words": 700},
+            on_rank={"1": {"threads": 3}},
+        ),
         "cbow": job(text, {"architecture": "cbow"}),
         "plain": job(text, {"sync": plain | {"every_words": 1000}}),
         "frozen": job(
@@ -112,6 +117,11 @@ def test_each_word_is_trained_once_per_epoch_and_ranks_end_equal(three, model, l
 
 def test_ranks_with_nothing(three):
     assert seen_by(three["idle ranks"]) == {"a": 4, "b": 4}
+
+
+def test_ranks_with_different_threads_keep_one_schedule(three):
+    first, *others = three["uneven threads"]
+    assert all(report["vectors"] == first["vectors"] for report in others)
 
 
 def test_plain_averaging_sends_both_matrices_each_time(three):

@@ -68,8 +68,8 @@ ROW = np.float32([1, 2, 3]).tobytes()
         ("v.bin", b"1 3\na " + ROW + b"b " + ROW, "goes on after the 1 rows"),
         ("v.bin.gz", gzip.compress(b"1 3\na " + ROW)[:-9], "truncated"),
         ("v.bin", b"1 3\n\xff " + ROW, "row 1: the word is not valid UTF-8.*replace"),
-        ("v.bin", b"1 3\na 1.0 2.0 3.0\n", "labelled as word2vec's binary.*--format text"),
-        ("v.txt", b"1 3\na " + ROW, "labelled as word2vec's text.*--format binary"),
+        ("v.bin", b"1 3\na 1.0 2.0 3.0\n", "labelled as word2vec's binary.*--input-format text"),
+        ("v.txt", b"1 3\na " + ROW, "labelled as word2vec's text.*--input-format binary"),
         ("v.txt", b"3 2\na 1.00 2.00\nb 3.00 4.00\n", "truncated: it has 2 whole rows"),
         ("v.txt", b"2 2\na 1.0 2.0\nb 3.0", "line 3: expected a word and 2 numbers"),
         ("v.txt", b"2 2\na 1 2\nb 3 4 5\n", "line 3: expected"),
@@ -77,6 +77,7 @@ ROW = np.float32([1, 2, 3]).tobytes()
         ("v.txt", b"a 1 2\nb 3 nan\n", "NaN"),
         ("v.txt", b"just some prose\n", "line 1.*holds no vectors"),
         ("v.txt", b"", "empty"),
+        ("v.tsv", b"0.5\t1.5\n-0.25\t2\n", "for the projector"),
         ("v.bin", b"9000000000 300\na " + ROW, "claims 9,000,000,000 rows.*needs .* GB"),
         ("v.txt.gz", gzip.compress(b"9000000000 300\na 1 2\n"), "needs .* GB"),
         ("v.bin", b"\xba\x16\x4f\x2f\x0c\0\0\0", "fastText model"),
@@ -92,6 +93,8 @@ def test_bad_file_names_the_cause(tmp_path, name, content, message):
 
 def test_remedies_for_bad_files_work(tmp_path):
     (tmp_path / "v.txt").write_bytes(b"1 3\n\xff " + ROW)
+    remedies = ["--input-format", "binary", "--errors", "replace"]
+    assert cli("export", tmp_path / "v.txt", tmp_path / "v.bin", *remedies).code == 0
     assert_equal("\ufffd", [[1, 2, 3]], hb.load(tmp_path / "v.txt", "binary", errors="replace"))
 
 
@@ -116,6 +119,11 @@ def test_word_that_a_format_cannot_hold(tmp_path, name, word):
     assert any(b"a_b" in file.read_bytes() for file in tmp_path.iterdir())
     with pytest.raises(hb.HogBatchError, match="two words would be the same"):
         hb.Model([word, "a_b"], torch.eye(2)).export(tmp_path / name, whitespace="_")
+
+
+def test_npz_is_not_gzipped(tmp_path, small):
+    with pytest.raises(hb.HogBatchError, match="Leave out .gz"):
+        small.export(tmp_path / "v.npz.gz")
 
 
 def test_embedding_is_a_copy(small):
@@ -165,6 +173,8 @@ def test_newer_format_asks_for_an_upgrade(tmp_path, model):
 
 def test_save_cut_short_between_renames_is_completed(tmp_path, model, small):
     model.save(tmp_path / "run")
-    small.save(tmp_path / "run/.staging")
-    (tmp_path / "run/.staging/model.safetensors").replace(tmp_path / "run/model.safetensors")
+    small.save(tmp_path / "run/.hogbatch-staging")
+    (tmp_path / "run/.hogbatch-staging/model.safetensors").replace(
+        tmp_path / "run/model.safetensors"
+    )
     assert_equal(WORDS, small.vectors, hb.load(tmp_path / "run"))

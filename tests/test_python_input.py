@@ -17,6 +17,10 @@ def dataset():
     return datasets.Dataset.from_dict({"id": [1, 2], "text": LINES})
 
 
+def read_dir():
+    yield from TOKENS
+
+
 def reused_list():
     buffer = []
     for tokens in TOKENS:
@@ -34,11 +38,12 @@ SOURCES = {
     "dict rows": lambda: [{"id": 1, "text": line} for line in LINES],
     "generator": lambda: (line for line in LINES),
     "generator of generators": lambda: (iter(tokens) for tokens in TOKENS),
+    "generator named like a glob": read_dir,
     "reused list": reused_list,
     "series": lambda: pd.Series([LINES[0], None, LINES[1]], index=[7, 8, 9]),
     "nullable series": lambda: pd.Series([*LINES, None], dtype="string"),
     "series of lists": lambda: pd.Series(TOKENS),
-    "data frame": lambda: pd.DataFrame({"id": [1, 2], "Text": LINES}),
+    "data frame": lambda: pd.DataFrame({"id": [1, 2], "Text": LINES, "other": [1, "x"]}),
     "array of strings": lambda: np.array(LINES),
     "array of tokens": lambda: np.array(TOKENS),
     "arrow table": lambda: pa.table({"text": LINES}),
@@ -87,6 +92,18 @@ def test_tokens_in_lists_keep_their_spaces():
 def test_unreadable_source(source, message):
     with pytest.raises(hb.HogBatchError, match=message):
         hb.train(source, **TINY)
+
+
+def test_half_read_iterator_is_not_trained_on():
+    def lines():
+        yield LINES[0]
+        raise KeyboardInterrupt
+
+    trainer = hb.Trainer(hb.Config(data={"source": lines()}))
+    with pytest.raises(KeyboardInterrupt):
+        trainer.fit()
+    with pytest.raises(hb.HogBatchError, match="used up"):
+        trainer.fit()
 
 
 def test_iterable_that_runs_dry_is_noticed():

@@ -80,6 +80,10 @@ def test_one_broken_byte_deep_in_a_file(tmp_path, end, pack):
     assert counts_of(hb.train(path, data={"errors": "replace"}, **TINY))["\ufffd"] == 1
 
 
+def test_utf_16_without_a_mark_is_read_when_named(tmp_path):
+    assert read(file_of(tmp_path, CLEAN.encode("utf-16-le")), encoding="utf-16") == SENTENCES
+
+
 def test_byte_that_the_named_encoding_lacks(tmp_path):
     with pytest.raises(hb.HogBatchError, match="line 2: not valid cp1252"):
         read(file_of(tmp_path, b"caf\xe9 a\nb \x81\n"), encoding="cp1252")
@@ -149,11 +153,25 @@ def test_clean_up_of_prose_is_stored_with_the_run(tmp_path):
         ("a.jsonl", '{"text": "the café sat"}\n{"text": null}\n\n{"Text": "on the mat"}', {}),
         ("a.jsonl", "".join(json.dumps({"n": 1, "words": s}) + "\n" for s in SENTENCES), {}),
         ("a.ndjson", "".join(json.dumps(s) + "\r\n" for s in [*SENTENCES, None, []]), {}),
+        ("a.json", json.dumps(CLEAN.splitlines()), {}),
+        ("a.json", json.dumps([{"text": tokens} for tokens in SENTENCES]), {}),
         ("data", '{"text": "the café sat\\non the mat"}', {"format": "jsonl"}),
     ],
 )
 def test_tables(tmp_path, name, content, options):
     assert read(file_of(tmp_path, content, name), **options) == SENTENCES
+
+
+def test_rows_that_lack_the_column_do_not_change_it(tmp_path, messages):
+    rows = [{"id": f"n{i}"} | ({"text": "a b"} if i % 10 == 9 else {}) for i in range(3000)]
+    path = file_of(tmp_path, "\n".join(map(json.dumps, rows)), "a.jsonl")
+    assert read(path, ranks=4) == read(rows) == [["a", "b"]] * 300
+    assert any("have no 'text'" in text for text in messages)
+
+
+def test_replace_covers_a_nul_and_half_a_surrogate_pair(tmp_path):
+    for name, content in [("a.txt", b"a \0"), ("a.jsonl", b'{"text": "a \\ud83d"}')]:
+        assert read(file_of(tmp_path, content, name), errors="replace") == [["a", "\ufffd"]]
 
 
 def test_csv_cells_stay_as_typed(tmp_path):
@@ -195,7 +213,7 @@ def test_parquet(tmp_path, column, name):
         ("a.jsonl", '{"title": "a", "body": "b"}\n', {}, "'title', 'body'"),
         ("a.jsonl", '{"text": "a"}\n{"text": \n', {}, "a.jsonl, line 2: not valid JSON"),
         ("a.jsonl", '{"text": 5}\n', {}, "a.jsonl holds 5"),
-        ("a.jsonl", '{"text": "\\ud800"}\n', {}, "a.jsonl.*valid Unicode"),
+        ("a.jsonl", '{"text": "\\ud800"}\n', {}, "a.jsonl, line 1.*data.errors=replace"),
         ("a.parquet", b"PAR1\0\0 cut short", {}, "a.parquet is truncated"),
         ("a.txt", b"\x7fELF\x02\x01\0\0\0", {}, "a.txt: this is binary"),
         ("a.txt", b"fine\n" * 2000 + b"\0\0\0", {}, "a.txt, line 2001: this is binary"),
@@ -244,8 +262,10 @@ def test_folder_as_people_have_it(tmp_path, messages):
 
 def test_output_inside_the_source_folder_is_not_read(tmp_path):
     file_of(tmp_path, CLEAN)
-    for _ in range(2):
-        model = hb.train(tmp_path, output=tmp_path / "run", overwrite=True, **TINY)
+    with pytest.raises(hb.HogBatchError, match="the run writes there"):
+        hb.train(tmp_path, output=tmp_path)
+    for source in (tmp_path, tmp_path, f"{tmp_path}/**/*.*"):
+        model = hb.train(source, output=tmp_path / "run", overwrite=True, **TINY)
         assert counts_of(model) == Counter(CLEAN.split())
 
 

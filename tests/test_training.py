@@ -22,6 +22,7 @@ from helpers import (
 import hogbatch_torch as hb
 from hogbatch_torch import _machine
 from hogbatch_torch._data import counting
+from hogbatch_torch._training.stepper import Stepper
 
 
 @pytest.mark.parametrize(
@@ -79,6 +80,26 @@ def test_vocabulary_of_another_text_keeps_the_schedule_right(tmp_path, corpus):
     assert (model.metrics[-1]["fraction"], model.summary["epochs"]) == (1, 2)
 
 
+def test_vocabulary_of_another_stream_keeps_the_schedule_right(tmp_path):
+    hb.train(["a b"], output=tmp_path, data={"cache": False}, **TINY)
+    longer = hb.train(["a b"] * 50, data={"cache": False, "vocab": tmp_path}, **TINY)
+    assert longer.summary["epochs"] == 2
+
+
+def test_list_of_files_reaches_the_saved_config(tmp_path, corpus):
+    hb.train([corpus, corpus], output=tmp_path, **TINY)
+    assert hb.load(tmp_path).config.data.source == [str(corpus)] * 2
+
+
+def test_small_chunks_do_not_cut_sentences(monkeypatch):
+    chunks, train = [], Stepper.train
+    monkeypatch.setattr(
+        Stepper, "train", lambda s, ids, *a: chunks.append(ids) or train(s, ids, *a)
+    )
+    hb.train(topic_sentences(20, length=300), **TINY | {"window": 10_000, "negative": 50})
+    assert [len(ids) for ids in chunks] == [301] * 40
+
+
 def test_run_folder(tmp_path, corpus):
     model = hb.train(corpus, output=tmp_path, **TINY)
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -106,7 +127,7 @@ def test_finished_run_is_replaced_only_on_request_and_on_success(tmp_path, corpu
         hb.train(corpus, output=tmp_path, overwrite=True, callbacks=[At(0.5, lambda _: 1 / 0)])
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
     hb.train(corpus, output=tmp_path, overwrite=True, dim=5)
-    assert hb.load(tmp_path).dim == 5
+    assert hb.load(tmp_path).dim == 5 and not hb.load(tmp_path).config.overwrite
 
 
 def test_users_own_config_in_the_output_is_not_replaced(tmp_path, corpus):

@@ -23,8 +23,9 @@ def _parser() -> argparse.ArgumentParser:
                 default="strict",
                 help="what to do with broken UTF-8 in a file of vectors",
             )
-        if model and name != "export":
-            sub.add_argument("--format", choices=["text", "binary"], help="of a file of vectors")
+            sub.add_argument(
+                "--input-format", choices=["text", "binary"], help="of a file of vectors"
+            )
         return sub
 
     train = command("train", "train a model, or resume one")

@@ -69,18 +69,18 @@ def train_command(args: Namespace) -> None:
 
 
 def export_command(args: Namespace) -> None:
-    model = _load(args.model, errors=args.errors)
+    model = _load(args.model, args.input_format, args.errors)
     model.export(args.file, args.format, whitespace=args.whitespace)
 
 
 def similar_command(args: Namespace) -> None:
-    model = _load(args.model, args.format, args.errors)
+    model = _load(args.model, args.input_format, args.errors)
     positive, negative = _keys(model, args.words), _keys(model, args.negative)
     _print_ranking(model.most_similar(positive, negative, args.topn, restrict_vocab=args.top))
 
 
 def analogy_command(args: Namespace) -> None:
-    model = _load(args.model, args.format, args.errors)
+    model = _load(args.model, args.input_format, args.errors)
     a, b, c = _keys(model, args.words)
     _print_ranking(model.analogy(a, b, c, args.topn, restrict_vocab=args.top))
 
@@ -93,7 +93,7 @@ def _facts(score: Any, *properties: str) -> dict[str, Any]:
 
 
 def eval_command(args: Namespace) -> None:
-    model = _load(args.model, args.format, args.errors)
+    model = _load(args.model, args.input_format, args.errors)
     if not (args.similarity or args.analogy):
         args.similarity, args.analogy = ["ws353", "simlex999"], ["google"]
     ignore_case, results = not args.keep_case, {}

@@ -9,6 +9,7 @@ from typing import Any
 import hogbatch_torch as hb
 
 from .._config import Config
+from .._console import log
 from .._errors import HogBatchError
 from .._files import atomic, writing
 from .commands import import_torch
@@ -68,6 +69,8 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
             values[_KEYS[flag]] = value
         else:
             rest[flag] = int(value) if flag in _SWITCHES else os.path.expanduser(value)
+    if rest["-debug"] and not {"-cbow", "-batch-size"} & set(arguments):
+        log.warning("Without -cbow this trains skip-gram. For the original's default, add -cbow 1.")
     for flag, feature in _LACKING.items():
         if rest[flag]:
             raise HogBatchError(f"{flag} {rest[flag]} ({feature}) is not supported. Use {flag} 0.")

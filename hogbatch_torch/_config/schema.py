@@ -209,8 +209,6 @@ class Config(_Section):
                 rule = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
                 lines.append(complaint(key, f"{key}={problem['input']!r}: {rule}."))
             raise HogBatchError("\n".join(lines)) from None
-        if self.freeze and self.init_from is None:
-            raise HogBatchError(complaint("freeze", "freeze=true needs init_from. Set that too."))
 
     @classmethod
     def from_yaml(cls, path: PathLike, /, **overrides: Any) -> Self:

@@ -14,6 +14,8 @@ import yaml
 from .._errors import HogBatchError
 from .._files import PathLike, existing
 
+_LARGEST_UNNAMED_CONFIG = 1 << 16
+
 
 class Locations(list[str]):
     """A list known to hold paths or URLs, where a plain list might hold sentences."""
@@ -71,6 +73,9 @@ def _entries(node: yaml.Node, path: PathLike, section: str = "") -> Iterator[tup
 
 def read_yaml(path: PathLike) -> tuple[dict[str, Any], dict[str, str]]:
     """Each key's value, and where in the file it stands."""
+    is_named_yaml = os.fspath(path).lower().endswith((".yaml", ".yml"))
+    if not is_named_yaml and existing(path).stat().st_size > _LARGEST_UNNAMED_CONFIG:
+        raise HogBatchError(f"{path} is too large for a config. For text, give data.source={path}.")
     text = read_small_text(path)
     try:
         root = yaml.compose(text, yaml.SafeLoader)

@@ -9,6 +9,8 @@ import numpy as np
 
 from .corpus import SENTENCE_END, EncodedCorpus
 
+_LONG_SENTENCE = 4096
+
 
 class Place(NamedTuple):
     """How far a share has been trained on."""
@@ -37,18 +39,22 @@ class _Queue:
         self._pieces.append((share, offset, ids))
         self.length += 0 if ids is None else len(ids)
 
+    def __bool__(self) -> bool:
+        return bool(self._pieces)
+
     def take(self, size: int) -> Chunk:
-        """At most `size` ids, up to the end of a sentence if one is in their second half."""
-        arrays, room = [np.empty(0, np.int32)], size
+        """About `size` ids, up to the end of a sentence unless that sentence is very long."""
+        arrays, room = [np.empty(0, np.int32)], size + _LONG_SENTENCE
         for _, _, ids in self._pieces:
             if ids is not None and room > 0:
                 arrays.append(ids[:room])
                 room -= len(ids)
         taken = np.concatenate(arrays)
-        for search in (min(1024, size // 2), size // 2) if self.length > size else ():
-            if len(ends := np.flatnonzero(taken[size - search :] == SENTENCE_END)):
-                taken = taken[: size - search + ends[-1] + 1]
-                break
+        if self.length > size:
+            start = max(0, size - _LONG_SENTENCE)
+            ends = np.flatnonzero(taken[start:] == SENTENCE_END) + start + 1
+            nearest = ends[np.abs(ends - size).argmin()] if len(ends) else size
+            taken = taken[:nearest]
         return Chunk(taken, self._drop(len(taken)))
 
     def _drop(self, count: int) -> dict[int, Place]:
@@ -87,7 +93,8 @@ def read_chunks(
             start = places[share].ids if places[share].epoch == epoch else 0
             for offset, ids in _from_offset(text.ids(share), start):
                 waiting.add(share, offset, ids)
-                while waiting.length > size:
+                while waiting.length > size + _LONG_SENTENCE:
                     yield waiting.take(size)
             waiting.add(share, 0, None)
-        yield waiting.take(size)
+        while waiting:
+            yield waiting.take(size)

@@ -11,6 +11,7 @@ from .._errors import HogBatchError
 from .blocks import Block, as_tensor
 from .cache import Entry, fingerprint
 from .cleanup import CLEANUP_KEYS, clean
+from .locations import network_errors
 from .shares import cut_into_shares
 from .sources import open_source
 from .vocabulary import Vocabulary
@@ -48,6 +49,10 @@ class Corpus:
         layout = [(share.index, share.count, share.stripes) for share in self.shares]
         self._cache_key = fingerprint(stamps, reading, layout) if all(stamps) else None
 
+    def is_known_as(self, identity: str | None) -> bool:
+        """Never true of a stream, which cannot be told from another without reading it."""
+        return identity == self.identity and all(part.identity for part in self.parts)
+
     def cache_entry(self, kind: str, *facts: Any) -> Entry | None:
         """Where to keep something that follows from this text and these facts."""
         if not self.config.cache:
@@ -59,10 +64,11 @@ class Corpus:
     def blocks(self, share: int) -> Iterator[Block]:
         self.check_unchanged(share)
         size = 0
-        for block in self.shares[share].blocks():
-            size += len(block.data)
-            block = clean(block, self.config)
-            yield self.phrases._join(block) if self.phrases else block
+        with network_errors(self.shares[share].part.name):
+            for block in self.shares[share].blocks():
+                size += len(block.data)
+                block = clean(block, self.config)
+                yield self.phrases._join(block) if self.phrases else block
         self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
 
     def check_unchanged(self, share: int, length_differs: bool = False) -> None:

@@ -88,7 +88,8 @@ def is_archive(head: bytes) -> bool:
 
 
 def encoding_of(head: bytes, config: DataConfig) -> str:
-    return text_encoding(head) or config.encoding
+    needs_mark = config.encoding in ("utf-16", "utf-32")
+    return text_encoding(head) or config.encoding + "-le" * needs_mark
 
 
 def is_binary(head: bytes, config: DataConfig) -> bool:
@@ -164,7 +165,7 @@ class Decoder:
                         f"{self._file.name} is an archive. Extract it, and set data.source to the "
                         "text inside."
                     )
-                if is_binary(head, self._config):
+                if is_binary(head, self._config) and self._config.errors == "strict":
                     raise self._binary(self._file.name)
                 yield from self._decode(_pieces(stream), encoding_of(head, self._config))
         else:

@@ -1,5 +1,6 @@
 """Finds the files that paths, globs and URLs stand for."""
 
+import contextlib
 import glob
 import io
 import os
@@ -9,7 +10,7 @@ import sys
 import threading
 import urllib.parse
 import urllib.request
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
@@ -107,10 +108,17 @@ def _local(location: str, ignored: Collection[Path]) -> list[File]:
         if re.fullmatch(r"[\w-]+/[\w-]+", location):
             hint = f" For a hub data set, write hf://datasets/{location}."
         raise MissingFileError(f"No such file or folder: {location}. Check data.source.{hint}")
+    # A pattern that starts inside a folder that the run writes to means what it says.
+    start = Path(re.split(r"[*?[]", location)[0]).resolve()
+    written = [folder for folder in ignored if not start.is_relative_to(folder)]
     files: dict[str, File] = {}
     for path in map(Path, sorted(matches)):
-        found = _folder(path, ignored) if path.is_dir() else [local_file(path)]
-        files |= {file.name: file for file in found}
+        real = path.resolve()
+        if matches == [location] and real in ignored:
+            raise HogBatchError(f"{path} is data.source, and the run writes there. Move output.")
+        if not any(real.is_relative_to(folder) for folder in written):
+            found = _folder(path, ignored) if path.is_dir() else [local_file(path)]
+            files |= {file.name: file for file in found}
     return list(files.values())
 
 
@@ -147,6 +155,19 @@ def reach(url: str, action: Callable[[], T]) -> T:
                 f"Cannot open {url}: {problem}\nCheck the address and the network. To train on "
                 "a local copy, add data.source=PATH, where PATH is its file or folder."
             )
+        ) from None
+
+
+@contextlib.contextmanager
+def network_errors(name: str) -> Iterator[None]:
+    """Names the source when a store's client gives up. Their errors share no base class."""
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith(("http", "huggingface_hub", "aiohttp", "boto")):
+            raise
+        raise HogBatchError(
+            without_secrets(f"Cannot read {name}: {error}. Check the network, and run again.")
         ) from None
 
 

@@ -18,7 +18,7 @@ from .._errors import HogBatchError
 from .._files import writing
 from .blocks import Block
 from .part import Part
-from .rows import column_blocks, column_of_schema, row_blocks
+from .rows import column_blocks, column_of_rows, column_of_schema, row_blocks
 
 _CELLS_PER_BLOCK = 1 << 18
 _ROWS_PER_BLOCK = 1 << 13
@@ -52,10 +52,16 @@ class Spool(Part):
             self._file.close()
 
 
+def _records(frame: Any) -> Iterator[dict[str, Any]]:
+    for cells in zip(*(frame[name] for name in frame.columns), strict=True):
+        yield dict(zip(frame.columns, cells, strict=True))
+
+
 class ObjectPart(Part):
     def __init__(self, source: Any, config: DataConfig) -> None:
         self._source, self._column = source, config.column
-        self.name = f"the {type(source).__name__} given as data.source"
+        kind = "iterator" if isinstance(source, Iterator) else type(source).__name__
+        self.name = f"the {kind} given as data.source"
         if isinstance(source, Mapping | bytes) or not isinstance(source, Iterable | pa.Table):
             raise HogBatchError(
                 f"Cannot read sentences from {self.name}. Give a path, a data set, or an "
@@ -67,7 +73,9 @@ class ObjectPart(Part):
         if isinstance(source, torch.Tensor):
             source = source.detach().cpu().numpy()
         if hasattr(source, "columns") and not isinstance(source, pa.Table | pa.RecordBatch):
-            source = pa.table(source)  # a data frame, which would iterate over its column names
+            # A data frame, which would iterate over its column names.
+            column = column_of_rows(_records(source), self._column, self.name)
+            source = [] if column is None else source[column]
         if isinstance(source, pa.Table | pa.RecordBatch):
             source = source[column_of_schema(source.schema, self._column, self.name)]
         if isinstance(source, np.ndarray) and source.dtype.kind not in "OUST":

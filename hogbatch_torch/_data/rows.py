@@ -1,5 +1,7 @@
 """From rows (strings, token lists, id lists, or dicts that hold them) to blocks."""
 
+import copy
+import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -11,6 +13,9 @@ from .._console import log
 from .._errors import HogBatchError
 from . import blocks
 from .blocks import TEXT, TOKEN_END, TOKENS, Block, recut
+
+_ROWS_TO_FIND_COLUMN = 500
+_END: Any = object()
 
 
 def _matching(names: Sequence[str], wanted: str) -> list[str]:
@@ -129,13 +134,36 @@ def _is_null(cell: Any) -> bool:
     return cell is None or is_nan or type(cell).__name__ == "NAType"
 
 
-def _cells(rows: Iterable[Any], wanted: str | None, where: str) -> Iterator[Any]:
-    column, missing = None, 0
-    for row in rows:
+def column_of_rows(rows: Iterable[Any], wanted: str | None, where: str) -> str | None:
+    """Judged by many rows, because a writer may leave a null cell out of any one."""
+    sample = [
+        row for row in itertools.islice(rows, _ROWS_TO_FIND_COLUMN) if isinstance(row, Mapping)
+    ]
+    names = list({key: None for row in sample for key in row})
+    textual = {
+        key
+        for row in sample
+        for key, cell in row.items()
+        if isinstance(cell, str | list | np.ndarray)
+    }
+    if len(spellings := _matching(names, wanted or "text")) > 1 and not any(
+        spellings[0] in row and spellings[1] in row for row in sample
+    ):
+        return spellings[0]  # one column, whose letter case varies
+    return choose_column(names, wanted, where, textual) if sample else None
+
+
+def _cells(
+    rows: Iterable[Any], wanted: str | None, where: str, column: str | None
+) -> Iterator[Any]:
+    missing, rows = 0, iter(rows)
+    while (row := next(rows, _END)) is not _END:
         if isinstance(row, Mapping):
             if column is None:
-                textual = [key for key, cell in row.items() if isinstance(cell, str | list)]
-                column = choose_column(list(row), wanted, where, textual)
+                row = dict(row)
+                ahead = list(map(copy.copy, itertools.islice(rows, _ROWS_TO_FIND_COLUMN)))
+                column = column_of_rows([row, *ahead], wanted, where)
+                rows = itertools.chain(ahead, rows)
             keys = [column] if column in row else _matching(list(row), str(column))
             missing += not keys
             row = row[keys[0]] if keys else None
@@ -152,10 +180,13 @@ def _cells(rows: Iterable[Any], wanted: str | None, where: str) -> Iterator[Any]
         log.warning(f"{where}: {missing:,} rows have no {column!r}, and count as empty.")
 
 
-def row_blocks(rows: Iterable[Any], column: str | None, where: str) -> Iterator[Block]:
+def row_blocks(
+    rows: Iterable[Any], wanted: str | None, where: str, column: str | None = None
+) -> Iterator[Block]:
+    """Of dict rows, `column` is read if it is known, and otherwise the one that suits `wanted`."""
     batch: list[Any] = []
     size = 0
-    for cell in _cells(rows, column, where):
+    for cell in _cells(rows, wanted, where, column):
         is_list = isinstance(cell, list)
         if batch and (size >= blocks.BLOCK_BYTES // 4 or is_list != isinstance(batch[0], list)):
             yield from column_blocks(_to_array(batch, where), where)

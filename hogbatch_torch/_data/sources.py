@@ -1,7 +1,9 @@
 """Decides what a source is, and which reader each of its files gets."""
 
+import itertools
 import os
 import re
+import types
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,7 +13,7 @@ from .._console import log
 from .._errors import HogBatchError
 from . import decoding
 from .cache import scratch_folder
-from .locations import File, find_files
+from .locations import File, find_files, network_errors
 from .objects import ObjectPart, Spool
 from .part import Part
 from .text_files import CsvFile, JsonLinesFile, TextFile
@@ -44,21 +46,20 @@ def _looks_like_location(item: Any) -> bool:
     return len(item.split()) == 1 and is_path
 
 
-def as_locations(source: Any) -> Locations | None:
-    """The paths and URLs that a source names, or None if it holds the text itself."""
-    if isinstance(source, str | os.PathLike):
-        return Locations([os.fspath(source)])
-    if isinstance(source, Locations):
-        return source
-    if isinstance(source, Iterator) and getattr(source, "__name__", "").endswith(("glob", "dir")):
-        source = sorted(source)  # from Path.glob or Path.iterdir
-    if isinstance(source, list | tuple) and source:
+def recognise_locations(source: Any) -> Any:
+    """Locations for a collection of paths or URLs. Any other source comes back as it is."""
+    if isinstance(source, types.GeneratorType | map):
+        first = list(itertools.islice(source, 1))
+        source = itertools.chain(first, source)
+        if first and isinstance(first[0], os.PathLike):  # from Path.glob or Path.iterdir
+            source = sorted(source)
+    if isinstance(source, list | tuple) and source and not isinstance(source, Locations):
         sample = source[:100]
         # One mistyped path among others is to be reported, not trained on.
         found = [item for item in sample if _looks_like_location(item)]
         if len(found) == len(sample) or 2 * sum(map(os.path.exists, found)) >= len(sample):
             return Locations(map(str, source))
-    return None
+    return source
 
 
 def _file_part(file: File, config: DataConfig) -> Part | None:
@@ -93,7 +94,9 @@ def _location_parts(
             parts.append(hub_part(location, config))
             continue
         for file in find_files(location, ignored):
-            if part := _file_part(file, config):
+            with network_errors(file.name):
+                part = _file_part(file, config)
+            if part:
                 parts.append(part)
             else:
                 skipped.append(file.name)
@@ -108,10 +111,11 @@ def _location_parts(
 
 
 def open_source(config: DataConfig, ignored: Collection[Path] = ()) -> list[Part]:
-    source = config.source
+    source = recognise_locations(config.source)
     if source is None:
         raise HogBatchError("No text to train on. Set data.source to a file, folder or URL.")
-    if (locations := as_locations(source)) is not None:
+    if isinstance(source, str | Locations):
+        locations = Locations([source] if isinstance(source, str) else source)
         return _location_parts(locations, config, ignored)
     # Judged by name, which spares importing `datasets` for everything else.
     families = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(source).mro()}

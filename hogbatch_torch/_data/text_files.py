@@ -6,10 +6,13 @@ formats are read here.
 """
 
 import csv
+import functools
 import io
 import itertools
 import json
+import re
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
 import xxhash
@@ -20,7 +23,7 @@ from .blocks import Block
 from .decoding import Decoder
 from .locations import File
 from .part import Part
-from .rows import choose_column, row_blocks
+from .rows import choose_column, column_of_rows, row_blocks
 
 _SAMPLED_BYTES = 1 << 14
 _DELIMITERS = ",;\t|"
@@ -55,21 +58,50 @@ class TextFile(FilePart):
 
 class JsonLinesFile(FilePart):
     def blocks(self, index: int, count: int) -> Iterator[Block]:
-        return row_blocks(self._rows(index, count), self._config.column, self.name)
+        column = self._column if count > 1 else None
+        return row_blocks(self._rows(index, count), self._config.column, self.name, column)
+
+    @functools.cached_property
+    def _column(self) -> str | None:
+        """By the start of the file, so that all of its pieces read the same."""
+        return column_of_rows(self._rows(0, 1), self._config.column, self.name)
 
     def _rows(self, index: int, count: int) -> Iterator[Any]:
         decoder = Decoder(self._file, self._config, index, count, whole_lines=True)
+        may_be_one_array = ".json" in PurePath(self.name.lower()).suffixes
         for data in decoder:
             for number, line in enumerate(data.splitlines()):
                 try:
-                    if text := line.decode().strip():
-                        yield json.loads(text, strict=False)
+                    row = self._parse(line.decode().strip())
+                except UnicodeEncodeError:
+                    raise HogBatchError(
+                        f"{decoder.where(number)}: half of a surrogate pair is not valid Unicode. "
+                        "Set data.errors=replace to replace it."
+                    ) from None
                 except (ValueError, RecursionError) as error:
                     raise HogBatchError(
                         f"{decoder.where(number)}: not valid JSON "
                         f"({getattr(error, 'msg', error)}). Put one JSON value on each line, or "
                         "set data.format=text."
                     ) from None
+                yield from row if may_be_one_array and _holds_rows(row) else [row]
+
+    def _parse(self, line: str) -> Any:
+        row = json.loads(line or "null", strict=False)
+        if "\\ud" in line or "\\uD" in line:
+            text = json.dumps(row, ensure_ascii=False)
+            if self._config.errors == "replace":
+                return json.loads(re.sub(r"[\ud800-\udfff]", "\ufffd", text))
+            text.encode()
+        return row
+
+
+def _holds_rows(value: Any) -> bool:
+    """True of a whole corpus as json.dump writes it, and not of a list of tokens."""
+    if not isinstance(value, list):
+        return False
+    rows = sum(isinstance(item, dict | list) or " " in str(item) for item in value)
+    return 2 * rows > len(value)
 
 
 class CsvFile(FilePart):

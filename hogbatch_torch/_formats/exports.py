@@ -91,6 +91,8 @@ def _projector(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: st
 
 
 def _npz(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> None:
+    if path.suffix.lower() == ".gz":
+        raise HogBatchError(f"{path} would be an archive twice. Leave out .gz.")
     remedy = "Export to .npy, which keeps the words in JSON."
     if words and isinstance(words[0], int):
         keys = np.array(words, np.uint64 if max(words) >= 2**63 else np.int64)

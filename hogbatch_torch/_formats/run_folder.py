@@ -28,7 +28,7 @@ SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.safetensors"
 # The summary comes last: it marks the run as finished.
 _RUN_FILES = (MATRICES, VOCABULARY_FILE, PHRASES_FILE, CONFIG, METRICS, SUMMARY)
-_STAGING = ".staging"
+_STAGING = ".hogbatch-staging"
 _CONFIG_HEADER = "# The settings of a hogbatch-torch run. format_version:"
 
 

@@ -153,7 +153,9 @@ class _TextReader:
             ) from None
 
 
-_BAD_BYTES_REMEDY = "Load it with errors='replace' (--errors replace on the command line)."
+_BAD_BYTES_REMEDY = (
+    "Load it with errors='replace' (--errors replace; for init_from, data.errors=replace)."
+)
 
 
 def _holds_text(first_rows: bytes) -> bool:
@@ -176,6 +178,10 @@ def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np
         claim = (int(header[1]), int(header[2])) if header else None
         rest = head[header.end() :] if header else b""
         labelled = format_ or format_by_name(Path(file.name))
+        if labelled == "projector" and re.match(rb"-?\d+\.\d+\S*\t", head):
+            raise HogBatchError(
+                f"{file.name} is for the projector, and has no words. Load the run."
+            )
         found = "text" if not header or _holds_text(rest) else "binary"
         if format_ or not re.search(rb"\S[ \t]", rest):  # no row to judge by
             found = labelled if labelled in ("text", "binary") and header else found
@@ -183,7 +189,7 @@ def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np
             raise HogBatchError(
                 f"{file.name} is labelled as word2vec's {labelled} format, but looks like "
                 f"{'binary' if header and found == 'binary' else 'text or has no header'}. "
-                f"Rename it, or load it with format={found!r} (--format {found})."
+                f"Rename it, or load it with format={found!r} (--input-format {found})."
             )
         if claim:
             rows, dim = claim

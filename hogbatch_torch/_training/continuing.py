@@ -28,7 +28,9 @@ class Earlier:
         is_path = isinstance(source, str) and config.output is not None
         if is_path and Path(str(source)).resolve() == Path(str(config.output)).resolve():
             raise HogBatchError("init_from is never changed. Choose another output.")
-        self._run: Run = (load(source) if isinstance(source, str) else source)._run
+        self._run: Run = (
+            load(source, errors=config.data.errors) if isinstance(source, str) else source
+        )._run
 
     def inherit(self, config: Config) -> Config:
         """Unset keys that the vectors depend on take the earlier run's values."""

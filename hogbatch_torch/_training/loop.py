@@ -61,7 +61,8 @@ class Loop:
             self._config.sync,
             active,
             self._total,
-            self._stepper.chunk_size(self._total // active),
+            # Ranks may differ in threads, yet must have one schedule.
+            min(group.gather(self._stepper.chunk_size(self._total // active))),
         )
         self._active = active
         self._loss = self._pairs = 0.0

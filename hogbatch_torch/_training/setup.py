@@ -16,6 +16,7 @@ from .._data.corpus import SENTENCE_END, Corpus, EncodedCorpus
 from .._data.counting import Census, take_census
 from .._data.phrases import with_phrases
 from .._data.shares import deal
+from .._data.sources import recognise_locations
 from .._data.vocabulary import Vocabulary
 from .._distributed.group import Group, require_agreement
 from .._errors import HogBatchError, MissingFileError
@@ -61,6 +62,10 @@ def _resolve(config: Config) -> Config:
             "algorithm=hogwild is a skip-gram baseline. For the original CBOW, leave algorithm "
             "out and set share_negatives=1."
         )
+    if config.freeze and config.init_from is None:
+        raise HogBatchError("freeze=true needs init_from. Set that too.")
+    # As Locations, a list of files reaches the saved config.
+    config = config.replace(data={"source": recognise_locations(config.data.source)})
     lr = config.lr or (0.05 if config.architecture == "cbow" else 0.025)
     return config.replace(lr=lr, threads=config.threads or default_threads())
 
@@ -158,8 +163,9 @@ def _words_in(text: EncodedCorpus, group: Group) -> int:
 
 def _require_room(config: Config, words: int, ranks: int) -> None:
     copies = 1 if ranks == 1 else 3  # averaging keeps the agreed model and its momentum
+    rows = copies * words + min(config.private_rows or 0, words) * (config.threads or 1)
     require_memory(
-        words * (copies * 2 * 4 * padded(config.dim) + _BYTES_PER_WORD),
+        rows * 2 * 4 * padded(config.dim) + words * _BYTES_PER_WORD,
         f"A model of {words:,} words and dim {config.dim}",
         "Lower dim or max_vocab, or raise min_count.",
     )
@@ -230,7 +236,7 @@ def prepare(config: Config, group: Group) -> Session:
 
     state = resumption.state
     if state is None:
-        is_known = found.corpus == corpus.identity and not (census and census.pruned_at)
+        is_known = not census.pruned_at if census else corpus.is_known_as(found.corpus)
         words = int(counts.sum()) if is_known else _words_in(text, group)
         state = State(layout_ranks, [Place()] * len(corpus.shares), identity, words)
     if not state.epoch_words or not counts.any():
@@ -241,7 +247,8 @@ def prepare(config: Config, group: Group) -> Session:
 
     assert config.threads is not None
     weights = Weights(len(vocabulary), config.dim, config.seed, config.threads)
-    run = Run(vocabulary, weights.w_in, weights.w_out, config, phrases)
+    # Leave to overwrite is for this run, not for the next one that starts from its config.
+    run = Run(vocabulary, weights.w_in, weights.w_out, config.replace(overwrite=False), phrases)
     if earlier:
         earlier.copy_into(weights, vocabulary, config.freeze)
     if resumption.state:

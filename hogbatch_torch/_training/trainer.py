@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +37,7 @@ class Trainer:
             raise HogBatchError("Each callback must be an instance of a subclass of Callback.")
         self._session: Session | None = None
         self._requests = Requests()
-        self._is_done = False
+        self._is_done = self._has_opened_source = False
 
     @property
     def model(self) -> Model:
@@ -69,12 +69,21 @@ class Trainer:
             if self._folder:
                 stack.enter_context(claim(self._folder, config.overwrite))
             self._evaluation = Evaluation(config if group.rank == 0 else Config())
-            self._session = self._session or prepare(config, group)
+            self._session = self._session or self._prepare(group)
             received = self._train(self._session, group, stack.enter_context(Signals()))
         if received:
             raise Terminated if received == signal.SIGTERM else KeyboardInterrupt
         self._is_done = True
         return self.model
+
+    def _prepare(self, group: Group) -> Session:
+        if self._has_opened_source and isinstance(self.config.data.source, Iterator):
+            raise HogBatchError(
+                "data.source is an iterator that the last fit() has used up, wholly or in part. "
+                "Make a new one, and a new Trainer."
+            )
+        self._has_opened_source = True
+        return prepare(self.config, group)
 
     def _train(self, session: Session, group: Group, signals: Signals) -> int | None:
         """Returns the signal that cut the run short, if one did."""
