@@ -1,0 +1,57 @@
+PYTHON ?= python3
+VENV := .venv
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+
+CPP := $(wildcard cpp/*/*)
+INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
+
+.PHONY: demo test lint format sanitize fuzz
+
+demo: $(VENV)/built
+	$(VENV)/bin/python examples/demo.py
+
+test: $(VENV)/dev $(VENV)/built
+	$(VENV)/bin/pytest $(ARGS)
+
+lint: $(VENV)/dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) benchmarks/*.cpp tests/*.cpp tests/fuzz/*.cpp
+
+format: $(VENV)/dev
+	$(VENV)/bin/ruff check --fix-only .
+	$(VENV)/bin/ruff format .
+	$(VENV)/bin/clang-format -i $(CPP) benchmarks/*.cpp tests/*.cpp tests/fuzz/*.cpp
+
+# Builds a copy in build/, so the installed extension stays as it is. Python itself leaks at exit.
+sanitize: $(VENV)/dev
+	HOGBATCH_SANITIZE=1 $(VENV)/bin/python setup.py -q build -b build/asan --build-lib build/asan/lib
+	cd build/asan/lib && ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  ../../../$(VENV)/bin/python -m pytest --capture=sys -k "not compiles" \
+	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_splitting.py test_phrases.py)
+
+# Needs clang with libFuzzer. The two fuzzers run side by side.
+FUZZ_SECONDS ?= 600
+fuzz: $(VENV)/dev
+	$(VENV)/bin/pip install atheris
+	mkdir -p build/fuzz
+	clang++ -std=c++20 -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Icpp \
+	  tests/fuzz/splitter.cpp -o build/fuzz/splitter
+	cd build/fuzz && { ./splitter -max_total_time=$(FUZZ_SECONDS) -max_len=10000 & \
+	  ../../$(VENV)/bin/python ../../tests/fuzz/vector_files.py -max_total_time=$(FUZZ_SECONDS); \
+	  readers=$$?; wait $$! && exit $$readers; }
+
+$(VENV)/tools:
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install torch==2.13.0 "setuptools>=77" ninja numpy
+	touch $@
+
+$(VENV)/built: $(VENV)/tools setup.py pyproject.toml $(CPP)
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/dev: $(VENV)/tools pyproject.toml
+	$(INSTALL) ".[dev]"
+	touch $@ $(VENV)/built

@@ -1,0 +1,92 @@
+"""What the benchmarks share: settings, running and timing a process, and scoring."""
+
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+PAPER = {"dim": 300, "window": 5, "negative": 5, "sample": 1e-4, "min_count": 2, "epochs": 5}
+HOGBATCH = [sys.executable, "-m", "hogbatch_torch"]
+
+
+@dataclass
+class Finished:
+    output: str
+    seconds: float
+    peak_mb: float
+    """Resident memory of the process, with the pages of files that it maps."""
+
+
+def run(command: list[object], **environment: str) -> Finished:
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=log, stderr=log, env=os.environ | environment
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        log.seek(0)
+        output = log.read()
+    if process.returncode:
+        sys.exit(f"{command} failed:\n{output[-3000:]}")
+    return Finished(output, seconds, usage.ru_maxrss * 1024 / 1e6)
+
+
+def train(source: object, output: Path, ranks: int = 1, **settings: object) -> list[object]:
+    """The command that trains with the paper's settings, changed by `settings`."""
+    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
+    values = PAPER | {"data.source": source, "output": output, "overwrite": True} | settings
+    program = [HOGBATCH[0], *(launcher if ranks > 1 else []), *HOGBATCH[1:]]
+    return [*program, "train", *(f"{key}={value}" for key, value in values.items())]
+
+
+def summary(output: Path) -> dict:
+    return json.loads((output / "summary.json").read_text())
+
+
+def gensim_scores(vectors: Path) -> dict[str, float]:
+    """Scores a run folder or a binary word2vec file with gensim's reader and scorers."""
+    if vectors.is_dir():
+        run([*HOGBATCH, "export", vectors, vectors := vectors / "vectors.bin"])
+    # In a process of its own, since a child's peak memory starts from its parent's.
+    return json.loads(
+        run([sys.executable, __file__, vectors], OPENBLAS_NUM_THREADS="1").output.splitlines()[-1]
+    )
+
+
+def spread(values: list[float]) -> dict[str, float]:
+    return {"median": statistics.median(values), "min": min(values), "max": max(values)}
+
+
+def hardware() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    name = facts.get("model name", platform.machine())
+    family = f" (family {facts['cpu family']})" if "cpu family" in facts else ""
+    return f"{name}{family}, {len(os.sched_getaffinity(0))} cores"
+
+
+def write_results(folder: Path, name: str, results: dict) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    content = {"hardware": hardware(), **results}
+    (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    from gensim.models import KeyedVectors
+    from gensim.test.utils import datapath
+
+    kv = KeyedVectors.load_word2vec_format(sys.argv[1], binary=True, unicode_errors="replace")
+    scores = {
+        "ws353": kv.evaluate_word_pairs(datapath("wordsim353.tsv"))[1][0],
+        "simlex999": kv.evaluate_word_pairs(datapath("simlex999.txt"))[1][0],
+        "google": kv.evaluate_word_analogies(datapath("questions-words.txt"), 30_000)[0],
+    }
+    print(json.dumps({name: float(score) for name, score in scores.items()}))

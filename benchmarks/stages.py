@@ -1,0 +1,81 @@
+"""The rate of each stage on one thread, and the time that all Google analogies take."""
+
+import argparse
+import os
+import statistics
+import time
+from pathlib import Path
+
+from common import PAPER, write_results
+from gensim.test.utils import datapath
+
+import hogbatch_torch as hb
+from hogbatch_torch._data.blocks import as_tensor
+from hogbatch_torch._data.chunks import Place, read_chunks
+from hogbatch_torch._data.corpus import Corpus, EncodedCorpus
+from hogbatch_torch._machine import using_threads
+from hogbatch_torch._native import classes
+
+
+def seconds(work, repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times)
+
+
+def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
+    corpus = Corpus(hb.Config(data={"source": source}).data)
+    shares = range(len(corpus.shares))
+    blocks = [as_tensor(block.data) for share in shares for block in corpus.blocks(share)]
+    lookup = model._run.vocabulary.lookup()
+    text = EncodedCorpus(corpus, model._run.vocabulary)
+
+    def count():
+        counter = classes._Counter(1 << 32, False)
+        return [counter.add(block, False) for block in blocks]
+
+    stages = {
+        "read text (serial)": lambda: [
+            len(b.data) for share in shares for b in corpus.blocks(share)
+        ],
+        "count": count,
+        "look up": lambda: [len(lookup.ids(block, False, False)) for block in blocks],
+        "read cached ids (serial)": lambda: [
+            len(chunk.ids)
+            for chunk in read_chunks(text, shares, [Place()] * len(shares), 1, 1 << 20)
+        ],
+    }
+    with using_threads(1):
+        rates = {name: int(model.counts.sum()) / seconds(work) for name, work in stages.items()}
+    one_epoch = hb.train(source, **PAPER | {"epochs": 1, "threads": 1, "progress": False})
+    return rates | {"train": one_epoch.summary["words_per_second"]}
+
+
+def analogy_times(model: hb.Model) -> dict[str, float]:
+    theirs, questions = model.to_gensim(), datapath("questions-words.txt")
+    return {
+        "ours": seconds(lambda: model.evaluate_analogy(questions, 30_000), 1),
+        "gensim": seconds(lambda: theirs.evaluate_word_analogies(questions, 30_000), 1),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--corpus", default=os.environ.get("HOGBATCH_LM1B"))
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    args = parser.parse_args()
+    if not args.corpus:
+        parser.error("give --corpus, or set HOGBATCH_LM1B")
+    model = hb.train(args.corpus, **PAPER | {"epochs": 1, "progress": False})
+    rates, times = stage_rates(args.corpus, model), analogy_times(model)
+    for name, rate in rates.items():
+        print(f"{name:26}{rate / 1e6:7.1f}M words/s, {rate / rates['train']:.0f}x training")
+    print(f"analogies: {times['ours']:.2f} s, and {times['gensim']:.2f} s in gensim")
+    write_results(args.out, "stages", {"words_per_second": rates, "analogy_seconds": times})
+
+
+if __name__ == "__main__":
+    main()

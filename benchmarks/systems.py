@@ -1,0 +1,86 @@
+"""The systems that are compared. Each trains in a process of its own."""
+
+import re
+import shlex
+import shutil
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from common import PAPER, Finished, run, summary, train
+
+FLAGS = {
+    "dim": "-size",
+    "window": "-window",
+    "negative": "-negative",
+    "sample": "-sample",
+    "min_count": "-min-count",
+    "epochs": "-iter",
+    "threads": "-threads",
+    "seed": "-seed",
+}
+
+
+@dataclass
+class Measurement:
+    words_per_second: float
+    process: Finished
+    vectors: Path
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "words_per_second": self.words_per_second,
+            "process_seconds": self.process.seconds,
+            "peak_mb": self.process.peak_mb,
+        }
+
+
+@dataclass
+class Ours:
+    settings: dict = field(default_factory=dict)
+    kernel: str = ""
+
+    def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
+        """With an empty cache, so that it counts and parses the text as the peers do."""
+        cache = output.with_name("cache")
+        command = train(text, output, **settings | self.settings)
+        process = run(command, HOGBATCH_CACHE=str(cache), HOGBATCH_KERNEL=self.kernel)
+        shutil.rmtree(cache)
+        return Measurement(summary(output)["words_per_second"], process, output)
+
+
+@dataclass
+class Peer:
+    """A program with word2vec's flags. Its speed is the last that it printed."""
+
+    command: list[str]
+    cbow: bool = False
+
+    def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
+        values = PAPER | settings
+        flags = [part for key, value in values.items() for part in (FLAGS[key], value)]
+        flags += ["-cbow", int(self.cbow), "-alpha", 0.05 if self.cbow else 0.025, "-hs", 0]
+        flags += ["-batch-size", 11, "-binary", 1, "-debug", 2, "-train", text, "-output", output]
+        process = run([*self.command, *flags], OPENBLAS_NUM_THREADS="1")
+        per_thread, rate = re.findall(r"Words/(thread/)?sec: *([\d.]+)k", process.output)[-1]
+        return Measurement(
+            float(rate) * 1000 * (values["threads"] if per_thread else 1), process, output
+        )
+
+
+GENSIM = [sys.executable, str(Path(__file__).with_name("gensim_peer.py"))]
+SYSTEMS = {
+    "hogbatch": Ours(),
+    "hogbatch-avx2": Ours(kernel="avx2"),
+    "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
+    "hogwild": Ours({"algorithm": "hogwild"}),
+    "gensim": Peer(GENSIM),
+    "hogbatch-cbow": Ours({"architecture": "cbow"}),
+    "gensim-cbow": Peer(GENSIM, cbow=True),
+}
+
+
+def named_peers(arguments: list[str]) -> dict[str, Peer]:
+    """From NAME=COMMAND."""
+    pairs = (argument.split("=", 1) for argument in arguments)
+    return {name: Peer(shlex.split(command)) for name, command in pairs}
