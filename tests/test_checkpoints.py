@@ -56,11 +56,11 @@ def test_resumed_run_equals_an_unbroken_one(tmp_path, options, layout):
 
 def test_interrupted_trainer_has_its_model_and_carries_on(corpus):
     config = hb.Config(data={"source": iter(corpus.read_text().splitlines())}, **OPTIONS)
-    trainer = hb.Trainer(config, [At(0.5, interrupt)])
+    trainer, handler = hb.Trainer(config, [At(0.5, interrupt)]), signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         trainer.fit()
     assert trainer.model.most_similar("t0w0")[0][0].startswith("t0")
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     assert_identical(trainer.fit(), hb.train(corpus, **OPTIONS))
 
 
