@@ -2,9 +2,9 @@
 
 import math
 import signal
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -39,19 +39,12 @@ class Tally(NamedTuple):
     wants_checkpoint: float = 0
 
 
-@dataclass
-class Requests:
-    """What callbacks ask of the loop."""
-
-    stop: bool = False
-
-
 class Loop:
     def __init__(
-        self, session: Session, group: Group, signals: Signals, requests: Requests
+        self, session: Session, group: Group, signals: Signals, stop: threading.Event
     ) -> None:
         self._session, self._group, self._signals = session, group, signals
-        self._config, self._state, self._requests = session.config, session.state, requests
+        self._config, self._state, self._stop = session.config, session.state, stop
         self._total = self._state.epoch_words * self._config.epochs
         self._shares, self._own_part, active = self._deal()
         self._stepper = Stepper(self._config, session.counts, session.weights, active)
@@ -86,7 +79,7 @@ class Loop:
                     has_text=not reader.finished,
                     interrupted=self._signals.received == signal.SIGINT,
                     terminated=self._signals.received == signal.SIGTERM,
-                    wants_stop=self._requests.stop,
+                    wants_stop=self._stop.is_set(),
                     wants_checkpoint=bool(is_due and self._config.output),
                 )
                 self._unconfirmed_words += own.words

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import signal
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from .._formats.run_folder import claim, save_run
 from .._machine import default_threads, using_threads
 from .._model import Model
 from .callbacks import Callback, Progress
-from .loop import Loop, Requests
+from .loop import Loop
 from .reporting import Evaluation, MetricsLog, ProgressBar
 from .setup import Session, prepare
 from .signals import Signals, Terminated
@@ -36,7 +37,7 @@ class Trainer:
         if not all(isinstance(callback, Callback) for callback in self._callbacks):
             raise HogBatchError("Each callback must be an instance of a subclass of Callback.")
         self._session: Session | None = None
-        self._requests = Requests()
+        self._stop = threading.Event()
         self._is_done = self._has_opened_source = False
 
     @property
@@ -48,7 +49,7 @@ class Trainer:
 
     def stop(self) -> None:
         """Ends training early, as a finished run. Call it from a callback or another thread."""
-        self._requests.stop = True
+        self._stop.set()
 
     def fit(self) -> Model:
         """Trains, and saves the run if the config has an `output`.
@@ -87,7 +88,7 @@ class Trainer:
 
     def _train(self, session: Session, group: Group, signals: Signals) -> int | None:
         """Returns the signal that cut the run short, if one did."""
-        loop = Loop(session, group, signals, self._requests)
+        loop = Loop(session, group, signals, self._stop)
         self._reported = loop.progress()
         is_fresh = not session.state.words
         log.info(
