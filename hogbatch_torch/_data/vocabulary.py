@@ -21,6 +21,12 @@ VOCABULARY_FILE = "vocab.json"
 Word = str | int
 
 
+def _as_arrow(values: np.ndarray) -> pa.Array:
+    """pyarrow's own conversions import pandas, which takes a fifth of a second."""
+    buffer = pa.py_buffer(np.ascontiguousarray(values, np.int64))
+    return pa.Array.from_buffers(pa.int64(), len(values), [None, buffer])
+
+
 @dataclass(frozen=True)
 class Vocabulary:
     tokens: pa.Array
@@ -49,15 +55,16 @@ class Vocabulary:
         return list(map(int, words)) if self.integers else words
 
     def take(self, rows: np.ndarray) -> "Vocabulary":
-        return Vocabulary(self.tokens.take(rows), self.counts[rows], self.integers, self.corpus)
+        tokens = self.tokens.take(_as_arrow(rows))
+        return Vocabulary(tokens, self.counts[rows], self.integers, self.corpus)
 
     def sorted(self) -> "Vocabulary":
         """By falling count, and equal counts by their bytes."""
         import pyarrow.compute as pc
 
-        table = pa.table({"count": self.counts, "token": self.tokens})
+        table = pa.Table.from_arrays([_as_arrow(self.counts), self.tokens], ["count", "token"])
         order = pc.sort_indices(table, [("count", "descending"), ("token", "ascending")])
-        return self.take(order.to_numpy())
+        return self.take(np.frombuffer(order.buffers()[1], np.int64, len(order)))
 
     def trimmed(self, min_count: int, max_size: int | None) -> "Vocabulary":
         return self.take(np.flatnonzero(self.counts >= max(min_count, 1))[:max_size])
