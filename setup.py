@@ -2,6 +2,8 @@
 
 import os
 import platform
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from glob import glob
 from pathlib import Path
 
@@ -23,18 +25,21 @@ if os.environ.get("HOGBATCH_SANITIZE"):
 KERNEL_FLAGS = ["-fno-tree-loop-distribute-patterns"] if "clang" not in get_cxx_compiler() else []
 AVX2 = ["-mavx2", "-mfma", "-mf16c", "-mprfchw"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
+AVX512_BF16 = [*AVX512, "-mavx512bf16", "-DCPU_CAPABILITY_AVX512"]
 # Narrowest first: see Note [One kernel, many instruction sets].
 INSTRUCTION_SETS = {"DEFAULT": []} | {
-    "x86_64": {"AVX2": AVX2, "AVX512": AVX512},
+    "x86_64": {"AVX2": AVX2, "AVX512": AVX512, "AVX512_BF16": AVX512_BF16},
     "aarch64": {"NEON": []},
 }.get(platform.machine(), {})
 
 
 class Build(BuildExtension):
     def build_extension(self, extension):
-        extension.extra_objects = [
-            self.compile_kernel(extension, name, flags) for name, flags in INSTRUCTION_SETS.items()
-        ]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            objects = pool.map(
+                partial(self.compile_kernel, extension), INSTRUCTION_SETS, INSTRUCTION_SETS.values()
+            )
+            extension.extra_objects = list(objects)
         super().build_extension(extension)
 
     def compile_kernel(self, extension, name, flags):

@@ -71,8 +71,9 @@ class Peer:
 GENSIM = [sys.executable, str(Path(__file__).with_name("gensim_peer.py"))]
 SYSTEMS = {
     "hogbatch": Ours(),
+    "hogbatch-float32": Ours({"allow_bf16": False}),
     "hogbatch-avx2": Ours(kernel="avx2"),
-    "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
+    "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0, "allow_bf16": False}),
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
     "hogbatch-cbow": Ours({"architecture": "cbow"}),

@@ -23,6 +23,10 @@ def shapes():
     yield from ((dim, 5, 5, 12) for dim in DIMS)
     yield from ((37, 6, negatives, rows) for negatives in range(26) for rows in (4, 200))
     yield from ((50, contexts, 7, 30) for contexts in (*range(1, 14), 40, 201))
+    # Each size that has code of its own, and those next to them; with repeats and without.
+    for contexts in range(1, 12):
+        for negatives in (4, 5, 10, 15):
+            yield from ((dim, contexts, negatives, rows) for dim, rows in ((32, 30), (80, 500)))
 
 
 def copy_of(arguments):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import binomtest, chisquare
-from step_cases import copy_of, make_step
+from step_cases import copy_of, make_step, shapes
 
 from hogbatch_torch import _reference
 from hogbatch_torch._machine import using_threads
-from hogbatch_torch._training.stepper import keep_probabilities, noise_weights
+from hogbatch_torch._training.stepper import keep_probabilities, noise_weights, without_even_tail
 
 ops = torch.ops.hogbatch
 
@@ -37,18 +37,55 @@ def random_text(length, words):
         ("cbow", _reference.cbow_step, {"share": 4}),
     ],
 )
-@pytest.mark.parametrize("dim, hot_rows", [(19, 0), (80, 5)])
+@pytest.mark.parametrize("dim, private_rows", [(19, 0), (80, 5)])
 def test_chunk_is_the_reference_on_its_samples(
-    kernel, one_thread, method, reference, changes, dim, hot_rows
+    kernel, one_thread, method, reference, changes, dim, private_rows
 ):
     ids = random_text(200, 20)
     arguments = sampling(ids, 20, keep=torch.rand(20) + 0.4, **changes)
     ours = make_step(dim, rows=20)[:2]
     theirs, samples = copy_of(ours), ops._sample_chunk(*arguments)
-    _, _, words = ops._train_chunk(*ours, *arguments, method, 0.01, 0.01, hot_rows)
+    copies = torch.empty(2, 1, private_rows, dim)
+    _, _, words = ops._train_chunk(*ours, *arguments, method, 0.01, 0.01, copies)
     reference(*theirs, *samples, 0.01)
     torch.testing.assert_close(list(ours), theirs, atol=1e-4, rtol=1e-4)
     assert words == (ids >= 0).sum()
+
+
+@pytest.mark.skipif(not ops._has_bf16(), reason="needs a CPU on which bf16 is faster")
+def test_bf16_products_are_the_reference_to_their_precision(one_thread):
+    for dim, contexts, negatives, rows in shapes():
+        options = {
+            "window": contexts,
+            "shrink": False,
+            "negative": negatives or 1,
+            "batch": contexts,
+        }
+        arguments = sampling(torch.randint(rows, (min(contexts, 12) + 1,)), rows, **options)
+        before = make_step(dim, rows=rows)[:2]
+        ours, theirs = copy_of(before), copy_of(before)
+        ops._train_chunk(*ours, *arguments, "hogbatch_bf16", 0.01, 0.01)
+        _reference.step(*theirs, *ops._sample_chunk(*arguments), 0.01)
+        for old, new, expected in zip(before, ours, theirs, strict=True):
+            # A factor loses up to 2 ** -7 of itself.
+            assert (new - expected).abs().max() < 0.03 * (expected - old).abs().max()
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_private_rows_are_added_but_do_not_overshoot(threads):
+    """Word 0 is in all the text, so its copies agree. Each other word is in one sentence."""
+    words = torch.arange(1, 100_000)
+    ids = torch.stack([words * 0, words, words * 0 - 1], 1).flatten()
+    before = make_step(16, rows=100_000)[:2]
+    after, copies = copy_of(before), torch.empty(2, threads, 100_000, 16)
+    with using_threads(threads):
+        ops._train_chunk(*after, *sampling(ids, 100_000), "hogbatch", 0.01, 0.01, copies)
+    changes, merged = copies[0] - before[0], after[0] - before[0]
+    torch.testing.assert_close(merged[1:], changes.sum(0)[1:])
+    assert merged[1:].any(1).all()
+
+    total, apart = changes[:, 0].sum(0), changes[:, 0].square().sum()
+    torch.testing.assert_close(merged[0], total * min(1, 1.5 * apart / total.square().sum()))
 
 
 @pytest.mark.parametrize("method", ["hogbatch", "hogwild", "cbow"])
@@ -72,9 +109,11 @@ def test_negatives_follow_the_power_of_the_count(exponent):
 
 
 def test_subsampling_follows_word2vecs_formula():
-    counts = np.array([60_000, 30_000, 9_000, 1_000])
-    ids = np.random.default_rng(0).permutation(np.repeat(range(4), counts))
-    _, targets, _ = ops._sample_chunk(*sampling(ids, 4, keep=keep_probabilities(counts, 0.01)))
+    counts = np.array([60_000, 30_000, 7_000, 1_000, 1_000, 1_000])
+    ids = np.random.default_rng(0).permutation(np.repeat(range(6), counts))
+    keep = without_even_tail(keep_probabilities(counts, 0.01))
+    assert len(keep) == 4
+    _, targets, _ = ops._sample_chunk(*sampling(ids, 6, keep=keep))
     for count, kept in zip(counts, np.bincount(targets), strict=True):
         f = count / counts.sum()
         assert binomtest(kept, count, min(1, (np.sqrt(f / 0.01) + 1) * 0.01 / f)).pvalue > 1e-3
@@ -119,7 +158,8 @@ def test_frozen_rows_stay_as_they_are(method):
     before, frozen = copy_of(matrices), torch.arange(20) % 2 == 0
     with using_threads(3):
         arguments = sampling(random_text(30_000, 20), 20)
-        ops._train_chunk(*matrices, *arguments, method, 0.01, 0.01, 6, frozen, frozen)
+        copies = torch.empty(2, 3, 6, 16)
+        ops._train_chunk(*matrices, *arguments, method, 0.01, 0.01, copies, frozen, frozen)
     for after, old in zip(matrices, before, strict=True):
         assert torch.equal((after == old).all(1), frozen)
 
@@ -131,7 +171,9 @@ def test_frozen_rows_stay_as_they_are(method):
         (0, torch.tensor([0, -2]).int(), "ids holds index -2"),
         (0, torch.tensor([0, 1]), "ids must have dtype int32"),
         (0, torch.zeros(8).int()[::2], "ids must be contiguous"),
-        (1, torch.ones(11), "noise must have shape"),
+        (1, torch.ones(13), "the length of keep must be from 1 to 12"),
+        (1, torch.ones(0), "the length of keep must be from 1 to 12"),
+        (2, torch.zeros(12, 3).int(), "noise must have two columns"),
         (2, torch.full((12, 2), 12).int(), "noise holds index 12"),
         (3, 0, "window must be from 1"),
         (5, 2**40, "negative must be from 1"),
@@ -145,9 +187,18 @@ def test_bad_argument_raises_before_any_change(position, value, message):
     assert all(map(torch.equal, matrices, before))
 
 
+@pytest.mark.parametrize(
+    "shape", [(1, 2, 3, 8), (2, 0, 3, 8), (2, 2, 13, 8), (2, 2, 3, 7), (2, 3, 8)]
+)
+def test_room_for_private_rows_must_fit(shape):
+    arguments = (*make_step(8)[:2], *sampling(range(12), 12), "hogbatch", 0.1, 0.1)
+    with pytest.raises(RuntimeError, match="copies must have"):
+        ops._train_chunk(*arguments, torch.empty(shape))
+
+
 def test_opcheck():
     arguments = sampling(random_text(100, 12), 12)
-    training = (*make_step(8)[:2], *arguments, "hogbatch", 0.01, 0.01)
+    training = (*make_step(8)[:2], *arguments, "hogbatch", 0.01, 0.01, torch.zeros(2, 1, 3, 8))
     torch.library.opcheck(ops._train_chunk.default, training)
     torch.library.opcheck(ops._sample_chunk.default, arguments)
     torch.library.opcheck(ops._alias_table.default, (torch.rand(5).double(),))

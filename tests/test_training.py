@@ -2,6 +2,7 @@ import json
 import os
 import pty
 import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -14,6 +15,7 @@ from helpers import (
     cli,
     counts_of,
     purity,
+    run,
     settings,
     topic_sentences,
     write_lines,
@@ -47,6 +49,23 @@ def test_learns_on_64_threads(private_rows):
         topic_sentences(60_000), dim=20, sample=0, threads=64, private_rows=private_rows
     )
     assert purity(model) > 0.99
+
+
+def test_bf16_is_reported_and_can_be_refused(corpus):
+    allowed, refused = (hb.train(corpus, allow_bf16=allow, **TINY) for allow in (True, False))
+    assert allowed.summary["bf16"] is torch.ops.hogbatch._has_bf16()
+    assert refused.summary["bf16"] is False
+    assert torch.equal(allowed.vectors, refused.vectors) != allowed.summary["bf16"]
+
+
+def test_training_on_plain_text_imports_no_slow_library(corpus):
+    script = f"""
+import sys, hogbatch_torch as hb
+hb.train({str(corpus)!r}, epochs=1, data={{"cache": False}})
+print({{"pandas", "datasets"}} & set(sys.modules))
+"""
+    result = run(sys.executable, "-c", script)
+    assert result.stdout == "set()\n", result.stderr
 
 
 def test_one_thread_and_one_seed_give_one_result(corpus):

@@ -1,4 +1,4 @@
-// Vector building blocks for kernel.cpp, and all that differs between instruction sets.
+// Vector building blocks for the kernels, and all that differs between instruction sets.
 #pragma once
 
 #if defined(CPU_CAPABILITY_DEFAULT)
@@ -6,8 +6,6 @@
 #else
 #include <ATen/cpu/vec/vec.h>
 #endif
-
-#include <type_traits>
 
 // Arrays of vectors stay in registers only if every loop over them is unrolled and inlined.
 #define UNROLL _Pragma("GCC unroll 32")
@@ -28,6 +26,40 @@ constexpr int kDepth = 2;
 #else
 constexpr int kDepth = 1;
 #endif
+
+// Note [bf16 products]
+// Some CPUs multiply two pairs of bf16 numbers and add both to a float32 lane as fast as they do
+// one float32 product. So every sum of products is taken kTerms terms at a time. Only the factors
+// are cut to bf16, in registers: the weights and all sums stay float32.
+#if defined(CPU_CAPABILITY_AVX512_BF16)
+constexpr int kTerms = 2;
+#else
+constexpr int kTerms = 1;
+#endif
+
+// term(0) to term(Terms - 1) as one factor of multiply_add<Terms>.
+template <int Terms, typename Term>
+INLINE inline Vec pack(const Term& term) {
+#if defined(CPU_CAPABILITY_AVX512_BF16)
+  if constexpr (Terms == 2) {
+    const __m512i low = _mm512_srli_epi32(_mm512_castps_si512(term(0)), 16);
+    return _mm512_castsi512_ps(
+        _mm512_mask_blend_epi16(0xAAAAAAAA, low, _mm512_castps_si512(term(1))));
+  }
+#endif
+  return term(0);
+}
+
+template <int Terms>
+INLINE inline Vec multiply_add(Vec a, Vec b, Vec sum) {
+#if defined(CPU_CAPABILITY_AVX512_BF16)
+  if constexpr (Terms == 2) {
+    return _mm512_dpbf16_ps(sum, (__m512bh)_mm512_castps_si512(a),
+                            (__m512bh)_mm512_castps_si512(b));
+  }
+#endif
+  return fmadd(a, b, sum);
+}
 
 // One level of sum_each's tree. On x86, levels up to Span 4 stay within 128 bits, which is cheaper.
 template <int Span>
@@ -68,51 +100,6 @@ INLINE inline float first_lane(Vec vector) {
 
 INLINE inline float sum_lanes(Vec vector) {
   return first_lane(sum_each<1>(&vector));
-}
-
-// Calls body.operator()<value>(), for a value from 1 to Max.
-template <int Max, typename Body>
-INLINE inline void with_constant(int64_t value, const Body& body) {
-  if constexpr (Max > 1) {
-    if (value < Max) return with_constant<Max - 1>(value, body);
-  }
-  body.template operator()<Max>();
-}
-
-// `Count` vectors of a row, from column `start`. A row's last vector may be partial.
-template <int Count, bool Partial = false>
-struct Columns {
-  static constexpr int count = Count;
-  int64_t start;
-  int64_t partial_lanes = 0;
-
-  INLINE Vec load(const float* row, int i) const {
-    return Partial ? Vec::loadu(row + start, partial_lanes) : Vec::loadu(row + start + i * kLanes);
-  }
-  INLINE void store(float* row, int i, Vec value) const {
-    Partial ? value.store(row + start, partial_lanes) : value.store(row + start + i * kLanes);
-  }
-  INLINE void add(float* row, int i, Vec value) const { store(row, i, load(row, i) + value); }
-  INLINE void prefetch(const float* row) const {
-    UNROLL for (int i = 0; i < Count * kLanes; i += 16) __builtin_prefetch(row + start + i, 1);
-  }
-};
-
-// Covers `dim` columns with calls of body(Columns), each at most Width vectors wide.
-template <int Width, typename Body>
-INLINE inline void for_columns(int64_t dim, const Body& body) {
-  const int64_t whole = dim & -int64_t{kLanes};
-  int64_t start = 0;
-  for (; start + Width * kLanes <= whole; start += Width * kLanes) body(Columns<Width>{start});
-  if constexpr (Width > 1) {
-    if (start < whole) {
-      with_constant<Width - 1>((whole - start) / kLanes,
-                               [&]<int Count>() INLINE { body(Columns<Count>{start}); });
-    }
-  }
-  if (whole < dim) [[unlikely]] {
-    body(Columns<1, true>{whole, dim - whole});
-  }
 }
 
 }  // namespace

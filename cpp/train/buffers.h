@@ -30,10 +30,13 @@ class Floats {
   c10::DataPtr memory_;
 };
 
+// Row pointers are copied this many at a time, so their arrays have this much room at the end.
+constexpr int32_t kSpareRows = 8;
+
 // The buffers behind one thread's Step.
 struct StepBuffers {
   StepBuffers(int64_t dim, int64_t max_in, int64_t max_out)
-      : in(max_in + 1),
+      : in(max_in + kSpareRows),
         out(max_out + 1),
         upcoming(max_out + 2),
         scratch(scratch_floats(dim, max_in, max_out)),

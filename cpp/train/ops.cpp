@@ -86,10 +86,10 @@ Chunk checked_chunk(const Tensor& ids, const Tensor& keep, const Tensor& noise, 
                     int64_t share_negatives, int64_t seed) {
   const auto chances = checked_span<float>("keep", keep);
   const auto table = checked_span<int32_t>("noise", noise, 2);
-  const int64_t words = chances.size();
-  check_range("the length of keep", words, 1, std::numeric_limits<int32_t>::max());
-  TORCH_CHECK(noise.size(0) == words && noise.size(1) == 2, "noise must have shape [", words,
-              ", 2], got ", noise.sizes());
+  const int64_t words = noise.size(0);
+  check_range("the length of noise", words, 1, std::numeric_limits<int32_t>::max());
+  TORCH_CHECK(noise.size(1) == 2, "noise must have two columns, got shape ", noise.sizes());
+  check_range("the length of keep", chances.size(), 1, words);
   const std::span slots(reinterpret_cast<const AliasSlot*>(table.data()), words);
   check_indices("noise", slots, 0, words, [](AliasSlot slot) { return slot.alias; });
   const auto text = checked_span<int32_t>("ids", ids);
@@ -101,41 +101,62 @@ Chunk checked_chunk(const Tensor& ids, const Tensor& keep, const Tensor& noise, 
   batch_size = std::min(batch_size, 2 * window);
   const Sampling sampling{chances,  slots,      window,         shrink_window,
                           negative, batch_size, share_negatives};
-  return {text, sampling, static_cast<uint64_t>(seed), 0, 0};
+  return {text, sampling, static_cast<uint64_t>(seed)};
 }
 
 Weights checked_weights(const char* name, const Matrix& matrix, const std::optional<Tensor>& frozen,
-                        int64_t hot_rows, int64_t words) {
+                        int64_t words) {
   TORCH_CHECK(matrix.rows == words, name, " must have ", words, " rows, got ", matrix.rows);
-  check_range("hot_rows", hot_rows, 0, words);
-  if (!frozen) return {matrix, nullptr, hot_rows};
+  if (!frozen) return {matrix};
   const auto mask = checked_span<bool>("frozen", *frozen);
   TORCH_CHECK(std::ssize(mask) == words, "frozen must have ", words, " items, got ", mask.size());
-  return {matrix, mask.data(), hot_rows};
+  return {matrix, mask.data()};
+}
+
+// `copies` is room for private rows: 2 matrices x threads x rows x dim.
+void lend_copies(const Tensor& copies, Weights& in, Weights& out) {
+  const int64_t size = checked_span<float>("copies", copies, 4).size();
+  TORCH_CHECK(copies.size(0) == 2 && copies.size(1) > 0 && copies.size(2) <= in.matrix.rows &&
+                  copies.size(3) == in.matrix.dim,
+              "copies must have shape [2, threads, at most ", in.matrix.rows, ", ", in.matrix.dim,
+              "], got ", copies.sizes());
+  in.private_rows = out.private_rows = copies.size(2);
+  in.copies = copies.mutable_data_ptr<float>();
+  out.copies = in.copies + size / 2;
+}
+
+StepFunction checked_method(std::string_view method) {
+  if (method == "hogbatch") return active_kernel().hogbatch;
+  if (method == "hogwild") return active_kernel().hogwild;
+  if (method == "cbow") return active_kernel().cbow;
+  TORCH_CHECK(method == "hogbatch_bf16" && bf16_kernel(),
+              "method must be hogbatch, hogwild, cbow or, where _has_bf16(), hogbatch_bf16, got ",
+              method);
+  return bf16_kernel()->hogbatch;
 }
 
 // Returns the loss of a sample of the steps, the pairs that it is summed over, and the words read.
 Tensor train_chunk_op(const Tensor& w_in, const Tensor& w_out, const Tensor& ids,
                       const Tensor& keep, const Tensor& noise, int64_t window, bool shrink_window,
                       int64_t negative, int64_t batch_size, int64_t share_negatives, int64_t seed,
-                      std::string_view method, double lr_start, double lr_end, int64_t hot_rows,
-                      const std::optional<Tensor>& frozen_in,
+                      std::string_view method, double lr_start, double lr_end,
+                      const std::optional<Tensor>& copies, const std::optional<Tensor>& frozen_in,
                       const std::optional<Tensor>& frozen_out) {
-  const bool cbow = method == "cbow", hogwild = method == "hogwild";
-  TORCH_CHECK(cbow || hogwild || method == "hogbatch",
-              "method must be hogbatch, hogwild or cbow, got ", method);
-  TORCH_CHECK(!hogwild || batch_size == 1, "hogwild takes batch_size 1, got ", batch_size);
+  const StepFunction function = checked_method(method);
+  TORCH_CHECK(method != "hogwild" || batch_size == 1, "hogwild takes batch_size 1, got ",
+              batch_size);
   const auto [in, out] = checked_matrices(w_in, w_out);
   Chunk chunk = checked_chunk(ids, keep, noise, window, shrink_window, negative, batch_size,
                               share_negatives, seed);
   check_lr(chunk.lr_start = lr_start);
   check_lr(chunk.lr_end = lr_end);
-  const Kernel& kernel = active_kernel();
+  Weights weights_in = checked_weights("w_in", in, frozen_in, noise.size(0));
+  Weights weights_out = checked_weights("w_out", out, frozen_out, noise.size(0));
+  if (copies) lend_copies(*copies, weights_in, weights_out);
+  chunk.threads = copies ? copies->size(1) : at::get_num_threads();
 
   const ChunkResult result =
-      train_chunk(cbow ? kernel.cbow : (hogwild ? kernel.hogwild : kernel.hogbatch), cbow,
-                  checked_weights("w_in", in, frozen_in, hot_rows, keep.numel()),
-                  checked_weights("w_out", out, frozen_out, hot_rows, keep.numel()), chunk);
+      train_chunk(function, method == "cbow", weights_in, weights_out, chunk);
   mark_changed(w_in);
   mark_changed(w_out);
   Tensor totals = at::empty({3}, at::kDouble);
@@ -208,11 +229,12 @@ TORCH_LIBRARY(hogbatch, m) {
   m.def("step(" STEP ") -> Tensor", {compilable});
   m.def("cbow_step(" STEP ") -> Tensor", {compilable});
   m.def("_train_chunk(" MATRICES CHUNK
-        ", str method, float lr_start, float lr_end, int hot_rows=0, Tensor? frozen_in=None, "
-        "Tensor? frozen_out=None) -> Tensor",
+        ", str method, float lr_start, float lr_end, Tensor(c!)? copies=None, "
+        "Tensor? frozen_in=None, Tensor? frozen_out=None) -> Tensor",
         {compilable});
   m.def("_sample_chunk(" CHUNK ") -> (Tensor, Tensor, Tensor)", {compilable});
   m.def("_alias_table(Tensor weights) -> Tensor", {compilable});
+  m.def("_has_bf16() -> bool", [] { return bf16_kernel() != nullptr; });
   m.def("_kernels() -> str[]", kernel_names);
   m.def("_kernel() -> str", [] { return std::string(active_kernel().name); });
 }

@@ -5,22 +5,12 @@
 namespace hogbatch {
 
 void Plan::draw(std::span<const int32_t> ids, const Sampling& sampling, Random random) {
-  words.resize(ids.size());
+  subsample(ids, sampling.keep, random);
   in_text_order_.clear();
-  int32_t kept = 0, sentence = 0;
-  words_read = 0;
-  for (const int32_t id : ids) {
-    if (id == kSentenceEnd) {
-      add_windows(sentence, kept, sampling, random);
-      sentence = kept;
-    } else {
-      words[kept] = id;
-      kept += random.uniform() < sampling.keep[id];
-      ++words_read;
-    }
+  for (int32_t begin = 0; const int32_t end : sentence_ends_) {
+    add_windows(begin, end, sampling, random);
+    begin = end;
   }
-  add_windows(sentence, kept, sampling, random);
-  words.resize(kept);
 
   // Lanes stay several windows apart, however short the text.
   const int64_t count = in_text_order_.size();
@@ -39,7 +29,26 @@ void Plan::draw(std::span<const int32_t> ids, const Sampling& sampling, Random r
 
   negatives_per_round_ = sampling.negative;
   negatives_.resize((rounds + 1) * sampling.negative);
-  for (int32_t& word : negatives_) word = hogbatch::draw(sampling.noise, random);
+  draw_words(sampling.noise, random, negatives_);
+}
+
+// Items are written first and counted after, as no branch here could be predicted.
+void Plan::subsample(std::span<const int32_t> ids, std::span<const float> keep, Random& random) {
+  words.resize(ids.size());
+  sentence_ends_.resize(ids.size() + 1);
+  int32_t kept = 0, sentences = 0;
+  for (const int32_t id : ids) {
+    const bool is_word = id != kSentenceEnd;
+    const float chance = keep[std::min<uint32_t>(id, keep.size() - 1)];
+    words[kept] = id;
+    sentence_ends_[sentences] = kept;
+    kept += is_word & (random.uniform() < chance);
+    sentences += !is_word;
+  }
+  words_read = ids.size() - sentences;
+  words.resize(kept);
+  sentence_ends_[sentences] = kept;
+  sentence_ends_.resize(sentences + 1);
 }
 
 void Plan::add_windows(int32_t begin, int32_t end, const Sampling& sampling, Random& random) {

@@ -12,7 +12,9 @@ namespace hogbatch {
 constexpr int32_t kSentenceEnd = -1;
 
 struct Sampling {
-  std::span<const float> keep;  // each word's chance to survive subsampling
+  // Each word's chance to survive subsampling. The last holds for all later words too, which keeps
+  // the table small enough to stay in the cache.
+  std::span<const float> keep;
   std::span<const AliasSlot> noise;
   int64_t window;
   bool shrink_window;
@@ -50,8 +52,10 @@ class Plan {
   int64_t words_read = 0;
 
  private:
+  void subsample(std::span<const int32_t> ids, std::span<const float> keep, Random& random);
   void add_windows(int32_t begin, int32_t end, const Sampling& sampling, Random& random);
 
+  std::vector<int32_t> sentence_ends_;
   std::vector<Minibatch> in_text_order_;
   std::vector<int32_t> negatives_;
   int64_t negatives_per_round_ = 0;

@@ -11,48 +11,44 @@ namespace hogbatch {
 
 struct Weights {
   Matrix matrix;
-  const bool* frozen;  // per row, or null if none is
-  int64_t hot_rows;    // see Note [Hot rows]
+  const bool* frozen = nullptr;  // per row, or null if none is
+  float* copies = nullptr;       // threads x private_rows x dim. See Note [Private rows].
+  int64_t private_rows = 0;
+
+  Matrix copy_of(int64_t thread) const {
+    return {copies + thread * private_rows * matrix.dim, private_rows, matrix.dim, matrix.dim};
+  }
 };
 
-// Note [Hot rows]
-// With many threads, the rows of the most frequent words would move from cache to cache all the
-// time. Each thread therefore trains its own copy of them, and the copies are averaged after the
-// chunk. Adding up the changes would overshoot: every copy has made the same correction.
+// Note [Private rows]
+// The rows of frequent words would move from one core's cache to another's all the time. Each
+// thread therefore trains its own copy of them, and the changes are merged after the chunk.
+// Changes that point different ways are separate lessons: their mean would slow learning, so they
+// are added. Changes that agree are one correction made many times: their sum would overshoot, so
+// it is scaled down by how far they agree.
 class Rows {
  public:
-  Rows(const Weights& weights, int64_t most_per_step)
-      : weights_(weights),
-        hot_(weights.hot_rows * weights.matrix.dim),
-        spare_count_(weights.frozen ? most_per_step + 1 : 0),
-        spare_(spare_count_ * weights.matrix.dim) {
-    for (int64_t id = 0; id < weights.hot_rows; ++id) copy(weights.matrix.row(id), find(id));
-  }
+  Rows(const Weights& weights, int64_t thread, int64_t most_per_step);
 
-  float* find(int64_t id) const {
-    return id < weights_.hot_rows ? hot_.get() + id * weights_.matrix.dim : weights_.matrix.row(id);
-  }
+  float* find(int64_t id) const { return homes_[id < homes_[kPrivate].rows].row(id); }
 
-  // The row that a step may write to: for a frozen word, a copy that is thrown away.
-  float* writable(int64_t id) {
-    if (weights_.frozen == nullptr || !weights_.frozen[id]) [[likely]] {
-      return find(id);
-    }
-    next_spare_ = (next_spare_ + 1) % spare_count_;
-    return copy(find(id), spare_.get() + next_spare_ * weights_.matrix.dim);
+  // Points each frozen row of a step at a copy that is thrown away.
+  void shield_frozen(std::span<float*> rows) {
+    if (frozen_) [[unlikely]]
+      replace_frozen(rows);
   }
 
  private:
-  float* copy(const float* from, float* to) const {
-    std::copy_n(from, weights_.matrix.dim, to);
-    return to;
-  }
+  static constexpr int kPrivate = 1;
 
-  Weights weights_;
-  Floats hot_;
-  int64_t spare_count_;
+  void replace_frozen(std::span<float*> rows);
+
+  Matrix homes_[2];  // indexed, because a branch between them could not be predicted
+  const bool* frozen_;
   Floats spare_;
-  int64_t next_spare_ = 0;
 };
+
+// Brings what these threads have learnt in their private rows into the matrix.
+void merge_private_rows(const Weights& weights, std::span<const int64_t> threads);
 
 }  // namespace hogbatch

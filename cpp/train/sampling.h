@@ -33,12 +33,14 @@ struct AliasSlot {
   int32_t alias;
 };
 
-inline int32_t draw(std::span<const AliasSlot> table, Random& random) {
-  // The product's high half picks the slot, and its low half is the coin.
-  const __uint128_t product = static_cast<__uint128_t>(random.next()) * table.size();
-  const int32_t word = product >> 64, coin = static_cast<uint64_t>(product) >> 33;
-  const AliasSlot slot = table[word];
-  return coin < slot.threshold ? word : slot.alias;
+inline void draw_words(std::span<const AliasSlot> table, Random& random, std::span<int32_t> words) {
+  // Most slots are not in the cache. Asked for together, they arrive together.
+  for (int32_t& word : words) __builtin_prefetch(&table[word = random.below(table.size())]);
+  for (int32_t& word : words) {
+    const AliasSlot slot = table[word];
+    const bool stays = static_cast<int32_t>(random.next() >> 33) < slot.threshold;
+    word = slot.alias + stays * (word - slot.alias);
+  }
 }
 
 // Vose's method: each light slot is topped up from a heavy one.

@@ -26,8 +26,9 @@ struct Chunk {
   std::span<const int32_t> ids;
   Sampling sampling;
   uint64_t seed;
-  double lr_start;
-  double lr_end;
+  double lr_start = 0;
+  double lr_end = 0;
+  int64_t threads = 1;
 };
 
 struct ChunkResult {

@@ -175,6 +175,8 @@ class Config(_Section):
     """How many distant windows share negatives; 1 in the paper. Default: 8, less on many ranks."""
     private_rows: Int | None = Field(default=None, ge=0, le=65_536)
     """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
+    allow_bf16: bool = True
+    """Whether to multiply in bf16 on CPUs where that is faster. The weights stay float32."""
     threads: Int | None = Field(default=None, ge=1, le=1_024)
     """The threads per rank. Default: the cores that the process may use."""
     seed: Int = Field(default=1, ge=0, lt=2**63)

@@ -75,7 +75,7 @@ class Loop:
                 outcome = self._train(chunk) if chunk else Outcome()
                 is_due = self._group.rank == 0 and every and time.perf_counter() - saved >= every
                 own = Tally(
-                    *outcome,
+                    **outcome._asdict(),
                     has_text=not reader.finished,
                     interrupted=self._signals.received == signal.SIGINT,
                     terminated=self._signals.received == signal.SIGTERM,

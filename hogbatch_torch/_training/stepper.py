@@ -8,13 +8,17 @@ import torch
 from .._config import Config
 from .._console import log
 from .._native import ops
-from .weights import Weights, padded
+from .weights import Weights, padded, zeros_on_huge_pages
 
 # Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
 _MULTIPLY_ADDS_PER_CHUNK = 4e9
 _CHUNKS_PER_RUN = 100
 _SMALLEST_CHUNK = 2048
-# A private row learns at 1 / threads of the rate, which only a word this frequent can afford.
+# Copying and merging a private row costs as much as a few visits to a shared one.
+_VISITS_PER_PRIVATE_COPY = 8
+# The more copies are merged, the more of what they learnt is lost. Two can afford thousands of
+# private rows; many, only those of words that each of them meets this often in the run.
+_PRIVATE_ROWS_TIMES_COPIES_SQUARED = 16_384
 _TARGETS_PER_PRIVATE_COPY = 10_000
 
 
@@ -31,10 +35,20 @@ def keep_probabilities(counts: np.ndarray, sample: float) -> np.ndarray:
     return np.minimum(np.sqrt(ratio) + ratio, 1)
 
 
+def without_even_tail(values: np.ndarray) -> np.ndarray:
+    """Keeps one of the equal values at the end."""
+    return values[: np.flatnonzero(values != values[-1]).max(initial=-1) + 2]
+
+
 def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     """count ** exponent, scaled so that no exponent overflows. Absent words get nothing."""
     logs = np.where(counts > 0, exponent * np.log(np.maximum(counts, 1)), -np.inf)
     return np.exp(logs - logs.max())
+
+
+def uses_bf16(config: Config) -> bool:
+    is_hogbatch = (config.algorithm, config.architecture) == ("hogbatch", "skipgram")
+    return config.allow_bf16 and is_hogbatch and bool(ops._has_bf16())
 
 
 class Stepper:
@@ -49,22 +63,39 @@ class Stepper:
                 f"Subsampling keeps only {self._kept_share:.1%} of the words, about "
                 f"{kept.sum():,.0f} an epoch. Raise sample from {config.sample:g}, or set sample=0."
             )
-        self._keep = torch.from_numpy(keep).float()
+        self._keep = torch.from_numpy(without_even_tail(keep)).float()
         self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
 
         is_hogwild = config.algorithm == "hogwild"
         # Sharing makes a negative's update noisier, which the higher rates of many ranks amplify.
         shared = config.share_negatives or min(8, max(2, 16 // ranks))
         self._share_negatives = 1 if is_hogwild else shared
-        self._method, self._batch_size = config.algorithm, 1 if is_hogwild else config.batch_size
+        self._method: str = config.algorithm
+        self._batch_size = 1 if is_hogwild else config.batch_size
         if config.architecture == "cbow":
-            self._method, self._batch_size = "cbow", 2 * config.window  # type: ignore[assignment]
+            self._method, self._batch_size = "cbow", 2 * config.window
+        if uses_bf16(config):
+            self._method = "hogbatch_bf16"
 
-        private_rows = config.private_rows
-        if private_rows is None:
-            often = kept * config.epochs >= _TARGETS_PER_PRIVATE_COPY * self._threads * ranks
-            private_rows = min(int(often.sum()), 32 * self._threads, 256) * (not is_hogwild)
-        self._private_rows = min(private_rows, len(counts)) if self._threads > 1 else 0
+        self._copies = None
+        if rows := self._private_rows(kept, int(words), ranks):
+            shape = (2, self._threads, rows, padded(config.dim))
+            self._copies = zeros_on_huge_pages(2 * self._threads * rows, shape[-1]).view(shape)
+
+    def _private_rows(self, kept: np.ndarray, words: int, ranks: int) -> int:
+        """See Note [Private rows]. `kept` is how often each word is a target in an epoch."""
+        config, copies = self._config, self._threads * ranks
+        if self._threads == 1:
+            return 0
+        if config.private_rows is not None:
+            return min(config.private_rows, len(kept))
+        if config.algorithm == "hogwild":
+            return 0
+        visits = kept / words * self.chunk_size(words * config.epochs // ranks) / self._threads
+        worthwhile = int((visits >= _VISITS_PER_PRIVATE_COPY).sum())
+        very_frequent = int((kept * config.epochs >= _TARGETS_PER_PRIVATE_COPY * copies).sum())
+        affordable = max(_PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2, min(very_frequent, 256))
+        return min(worthwhile, affordable)
 
     def chunk_size(self, total_words: int) -> int:
         config = self._config
@@ -92,7 +123,7 @@ class Stepper:
             int(seed[0]) >> 1,
             self._method,
             *lr,
-            self._private_rows,
+            self._copies,
             self._weights.frozen_in,
             self._weights.frozen_out,
         )

@@ -24,6 +24,7 @@ from .loop import Loop
 from .reporting import Evaluation, MetricsLog, ProgressBar
 from .setup import Session, prepare
 from .signals import Signals, Terminated
+from .stepper import uses_bf16
 
 
 class Trainer:
@@ -93,7 +94,7 @@ class Trainer:
         is_fresh = not session.state.words
         log.info(
             f"Training on {group.size} rank(s) of {session.config.threads} thread(s), with the "
-            f"{_native.kernel()} kernel."
+            f"{_native.kernel()} kernel{' and bf16 products' * uses_bf16(session.config)}."
         )
         own = [ProgressBar(self._reported.fraction), MetricsLog(session.run, self._folder)]
         callbacks = [*own, *self._callbacks] if group.rank == 0 else []
@@ -158,6 +159,7 @@ class Trainer:
             vocab_size=len(session.run.vocabulary),
             dim=session.config.dim,
             kernel=_native.kernel(),
+            bf16=uses_bf16(session.config),
             threads=session.config.threads,
             ranks=group.size,
             syncs=session.state.syncs,

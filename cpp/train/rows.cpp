@@ -1,0 +1,71 @@
+#include "train/rows.h"
+
+#include <ATen/Parallel.h>
+
+namespace hogbatch {
+namespace {
+
+// Equal changes, however many, count as this many. From 2 upwards an error would never shrink.
+constexpr float kMostOvershoot = 1.5f;
+
+// Adds copy - shared to `sum`, and returns its squared length.
+float add_change(const float* copy, const float* shared, std::span<float> sum) {
+  float square = 0;
+#pragma omp simd reduction(+ : square) simdlen(16)
+  for (size_t d = 0; d < sum.size(); ++d) {
+    const float change = copy[d] - shared[d];
+    sum[d] += change;
+    square += change * change;
+  }
+  return square;
+}
+
+float squared_length(std::span<const float> row) {
+  float square = 0;
+#pragma omp simd reduction(+ : square) simdlen(16)
+  for (size_t d = 0; d < row.size(); ++d) square += row[d] * row[d];
+  return square;
+}
+
+}  // namespace
+
+Rows::Rows(const Weights& weights, int64_t thread, int64_t most_per_step)
+    : homes_{weights.matrix, weights.copy_of(thread)},
+      frozen_(weights.frozen),
+      spare_(weights.frozen ? most_per_step * weights.matrix.dim : 0) {
+  for (int64_t id = 0; id < weights.private_rows; ++id) {
+    std::copy_n(weights.matrix.row(id), weights.matrix.dim, find(id));
+  }
+}
+
+void Rows::replace_frozen(std::span<float*> rows) {
+  const Matrix& own = homes_[kPrivate];
+  float* spare = spare_.get();
+  for (float*& row : rows) {
+    const Matrix& home = homes_[!std::less()(row, own.data) && std::less()(row, own.row(own.rows))];
+    if (!frozen_[(row - home.data) / home.stride]) continue;
+    std::copy_n(row, home.dim, spare);
+    row = spare;
+    spare += home.dim;
+  }
+}
+
+void merge_private_rows(const Weights& weights, std::span<const int64_t> threads) {
+  at::parallel_for(0, weights.private_rows, 1, [&](int64_t begin, int64_t end) {
+    std::vector<float> sum(weights.matrix.dim);
+    for (int64_t id = begin; id < end; ++id) {
+      float* shared = weights.matrix.row(id);
+      std::ranges::fill(sum, 0.f);
+      float apart = 0;
+      for (const int64_t thread : threads) {
+        apart += add_change(weights.copy_of(thread).row(id), shared, sum);
+      }
+      // Equal to `apart` for changes at right angles, and n times as much for n equal ones.
+      const float together = squared_length(sum), allowed = kMostOvershoot * apart;
+      const float scale = together > allowed ? allowed / together : 1;
+      for (size_t d = 0; d < sum.size(); ++d) shared[d] += scale * sum[d];
+    }
+  });
+}
+
+}  // namespace hogbatch
