@@ -61,6 +61,16 @@ INLINE inline Vec multiply_add(Vec a, Vec b, Vec sum) {
   return fmadd(a, b, sum);
 }
 
+// Stops the compiler from loading a vector a second time in order to pack it.
+INLINE inline Vec held(Vec vector) {
+#if defined(CPU_CAPABILITY_AVX512_BF16)
+  __m512 lanes = vector;
+  asm("" : "+v"(lanes));
+  vector = lanes;
+#endif
+  return vector;
+}
+
 // One level of sum_each's tree. On x86, levels up to Span 4 stay within 128 bits, which is cheaper.
 template <int Span>
 INLINE inline Vec add_pairs(Vec a, Vec b) {

@@ -25,7 +25,7 @@ struct Tile {
     }
   }
   INLINE void load(float* const* rows) {
-    for_each([&](Vec& cell, int r, int u) INLINE { cell = columns.load(rows[r], u); });
+    for_each([&](Vec& cell, int r, int u) INLINE { cell = held(columns.load(rows[r], u)); });
   }
   INLINE void store(float* const* rows) {
     for_each([&](Vec& cell, int r, int u) INLINE { columns.store(rows[r], u, cell); });
@@ -53,7 +53,8 @@ INLINE inline const float* pack_weights(const float* g, int64_t count, int strid
 // the new A grows in scratch, and the last tile puts it in place.
 template <int Cols>
 INLINE inline void update(const auto& step, const float* g, int64_t first, float* space) {
-  float* const* const out = step.out + first;
+  float* out[Cols];  // a copy, which need not be read again after every store
+  UNROLL for (int c = 0; c < Cols; ++c) out[c] = step.out[first + c];
   const bool is_first = first == 0;
   const bool is_last = first + Cols == step.num_out;
   const int64_t pairs = step.num_in * Cols;
@@ -73,9 +74,10 @@ INLINE inline void update(const auto& step, const float* g, int64_t first, float
         rows[r] = step.in[n + r];
         growing[r] = scratch.row(1 + n + r);
       }
-      Tile<Rows, decltype(columns)> old_a{columns}, new_a{columns};
+      Tile<Rows, decltype(columns)> old_a{columns};
       old_a.load(rows);
-      new_a.load(is_first ? rows : growing);
+      auto new_a = old_a;
+      if (!is_first) new_a.load(growing);
       for_pieces<kTerms>(Constant<Cols>(), [&]<int Terms>(int c) INLINE {
         UNROLL for (int r = 0; r < Rows; ++r) {
           const float weight = (Terms > 1 ? across : g)[(n + r) * Cols + c];
