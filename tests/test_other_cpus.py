@@ -38,6 +38,7 @@ def test_cross_compiled_kernel_matches_reference(tmp_path, name, machine, flags)
         *(f"-DCPU_CAPABILITY={name}", f"-DCPU_CAPABILITY_{name}"),
         *(f"-I{folder}" for folder in (ROOT / "cpp", *include_paths())),
         *(ROOT / "cpp/kernel/kernel.cpp", ROOT / "tests/kernel_driver.cpp"),
+        timeout=1200,
     )
     assert built.returncode == 0, built.stderr
 
