@@ -30,17 +30,10 @@ from .weights import Weights, padded
 # Keys that may differ between ranks, and between a checkpoint and the run that resumes it. For
 # those that name a file, its content is compared in their place.
 _LOCAL_KEYS = (
-    *("output", "overwrite", "threads", "progress", "private_rows", "allow_bf16", "init_from"),
-    *(
-        "eval.",
-        "checkpoint.",
-        "data.source",
-        "data.vocab",
-        "data.phrases",
-        "data.cache",
-        "data.count_",
-    ),
-)
+    "output", "overwrite", "threads", "progress", "private_rows", "allow_bf16", "init_from",
+    "eval.", "checkpoint.", "data.source", "data.vocab", "data.phrases", "data.cache",
+    "data.count_",
+)  # fmt: skip
 _BYTES_PER_WORD = 250  # the tables that count, look up and sample it
 _START_AGAIN = (
     "Restore that to resume, choose another output, or set overwrite=true to start again."
