@@ -38,13 +38,4 @@ const Kernel& active_kernel() {
                     " is not a kernel that this CPU can run. Unset it, or choose from: ", names);
 }
 
-const Kernel* bf16_kernel() {
-#if defined(__x86_64__)
-  // On Intel's CPUs this instruction is slower than float32.
-  const bool is_faster = __builtin_cpu_supports("avx512bf16") && __builtin_cpu_is("amd");
-  if (is_faster && &active_kernel() == &AVX512::kernel) return &AVX512_BF16::kernel;
-#endif
-  return nullptr;
-}
-
 }  // namespace hogbatch

@@ -31,18 +31,12 @@ template <int Rows, int Cols>
 INLINE inline void score_tile(float* const* a, float* const* b, int64_t dim, float* scores) {
   Vec dots[Rows * Cols];
   UNROLL for (Vec& dot : dots) dot = Vec(0.f);
-  for_columns<kTerms>(dim, [&](auto columns) INLINE {
-    constexpr int Terms = columns.count;
-    const auto factor = [&](const float* row) INLINE {
-      return pack<Terms>([&](int u) INLINE { return columns.load(row, u); });
-    };
+  for_columns<1>(dim, [&](auto columns) INLINE {
     Vec x[Rows];
-    UNROLL for (int r = 0; r < Rows; ++r) x[r] = factor(a[r]);
+    UNROLL for (int r = 0; r < Rows; ++r) x[r] = columns.load(a[r], 0);
     UNROLL for (int c = 0; c < Cols; ++c) {
-      const Vec y = factor(b[c]);
-      UNROLL for (int r = 0; r < Rows; ++r) {
-        dots[r * Cols + c] = multiply_add<Terms>(x[r], y, dots[r * Cols + c]);
-      }
+      const Vec y = columns.load(b[c], 0);
+      UNROLL for (int r = 0; r < Rows; ++r) dots[r * Cols + c] = fmadd(x[r], y, dots[r * Cols + c]);
     }
   });
   constexpr int kRest = Rows * Cols % kLanes, kWhole = Rows * Cols - kRest;

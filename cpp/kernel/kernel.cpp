@@ -18,6 +18,9 @@
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
 
+// CBOW's loops over rows are short, so each turn should do as much as the registers allow.
+constexpr int kStrip = 8;
+
 // The mean of the context rows predicts the target. As in word2vec, each context row receives the
 // whole of the mean's update.
 FLATTEN float cbow_step(const Step& step) {
@@ -25,7 +28,7 @@ FLATTEN float cbow_step(const Step& step) {
   float* mean = scratch.row(0);
   float* g = scratch.row(1);
   const int64_t half = step.num_upcoming / 2;
-  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
+  for_columns<kStrip>(step.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
     Upcoming{step.upcoming, half}.prefetch(columns);
     Vec sum[U];
@@ -37,24 +40,25 @@ FLATTEN float cbow_step(const Step& step) {
   });
   const float loss = gradients(step, &mean, Constant<1>(), g);
 
-  for_columns<kDepth>(step.dim, [&](auto columns) INLINE {
+  for_columns<kStrip>(step.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
     Upcoming{step.upcoming + half, step.num_upcoming - half}.prefetch(columns);
-    Vec h[U], delta[U];
-    UNROLL for (int u = 0; u < U; ++u) h[u] = columns.load(mean, u), delta[u] = Vec(0.f);
+    Vec delta[U], h[U];
+    UNROLL for (int u = 0; u < U; ++u) delta[u] = Vec(0.f);
     for (int64_t m = 0; m < step.num_out; ++m) {
       UNROLL for (int u = 0; u < U; ++u) {
         delta[u] = fmadd(Vec(g[m]), columns.load(step.out[m], u), delta[u]);
       }
     }
+    for (int64_t n = 0; n < step.num_in; ++n) {
+      float* row = step.in[n];
+      UNROLL for (int u = 0; u < U; ++u) columns.add(row, u, delta[u]);
+    }
+    UNROLL for (int u = 0; u < U; ++u) h[u] = columns.load(mean, u);
     for (int64_t m = 0; m < step.num_out; ++m) {
       float* row = step.out[m];
       const Vec weight(g[m]);
       UNROLL for (int u = 0; u < U; ++u) columns.add(row, u, weight * h[u]);
-    }
-    for (int64_t n = 0; n < step.num_in; ++n) {
-      float* row = step.in[n];
-      UNROLL for (int u = 0; u < U; ++u) columns.add(row, u, delta[u]);
     }
   });
   return loss;

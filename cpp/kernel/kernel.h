@@ -25,10 +25,9 @@ struct Step {
   float* scratch;  // scratch_floats() long, and 64-byte aligned
 };
 
-// Room for a spare row, the new rows of `in`, G, and its labels or its packed forms. Kernels do not
-// call this.
+// Room for a spare row, the new rows of `in`, G and its labels. Kernels do not call this.
 constexpr int64_t scratch_floats(int64_t dim, int64_t num_in, int64_t num_out) {
-  return (1 + num_in) * (dim + 16) + 3 * (num_in * num_out + 32);
+  return (1 + num_in) * (dim + 16) + 2 * (num_in * num_out + 32);
 }
 
 // Updates the rows in place and returns the loss summed over the step's pairs, if it is wanted.
@@ -45,7 +44,6 @@ struct Kernel {
 namespace DEFAULT { extern const Kernel kernel; }
 namespace AVX2 { extern const Kernel kernel; }
 namespace AVX512 { extern const Kernel kernel; }
-namespace AVX512_BF16 { extern const Kernel kernel; }
 namespace NEON { extern const Kernel kernel; }
 // clang-format on
 

@@ -7,17 +7,7 @@
 #include <ATen/cpu/vec/vec.h>
 #endif
 
-// Arrays of vectors stay in registers only if every loop over them is unrolled and inlined.
-// With sanitizers, that would take too long to compile.
-#if defined(__SANITIZE_ADDRESS__)
-#define UNROLL
-#define INLINE
-#define FLATTEN
-#else
-#define UNROLL _Pragma("GCC unroll 32")
-#define INLINE __attribute__((always_inline))
-#define FLATTEN __attribute__((flatten, noinline))
-#endif
+#include "kernel/inlining.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
@@ -33,50 +23,6 @@ constexpr int kDepth = 2;
 #else
 constexpr int kDepth = 1;
 #endif
-
-// Note [bf16 products]
-// Some CPUs multiply two pairs of bf16 numbers and add both to a float32 lane as fast as they do
-// one float32 product. So every sum of products is taken kTerms terms at a time. Only the factors
-// are cut to bf16, in registers: the weights and all sums stay float32.
-#if defined(CPU_CAPABILITY_AVX512_BF16)
-constexpr int kTerms = 2;
-#else
-constexpr int kTerms = 1;
-#endif
-
-// term(0) to term(Terms - 1) as one factor of multiply_add<Terms>.
-template <int Terms, typename Term>
-INLINE inline Vec pack(const Term& term) {
-#if defined(CPU_CAPABILITY_AVX512_BF16)
-  if constexpr (Terms == 2) {
-    const __m512i low = _mm512_srli_epi32(_mm512_castps_si512(term(0)), 16);
-    return _mm512_castsi512_ps(
-        _mm512_mask_blend_epi16(0xAAAAAAAA, low, _mm512_castps_si512(term(1))));
-  }
-#endif
-  return term(0);
-}
-
-template <int Terms>
-INLINE inline Vec multiply_add(Vec a, Vec b, Vec sum) {
-#if defined(CPU_CAPABILITY_AVX512_BF16)
-  if constexpr (Terms == 2) {
-    return _mm512_dpbf16_ps(sum, (__m512bh)_mm512_castps_si512(a),
-                            (__m512bh)_mm512_castps_si512(b));
-  }
-#endif
-  return fmadd(a, b, sum);
-}
-
-// Stops the compiler from loading a vector a second time in order to pack it.
-INLINE inline Vec held(Vec vector) {
-#if defined(CPU_CAPABILITY_AVX512_BF16)
-  __m512 lanes = vector;
-  asm("" : "+v"(lanes));
-  vector = lanes;
-#endif
-  return vector;
-}
 
 // One level of sum_each's tree. On x86, levels up to Span 4 stay within 128 bits, which is cheaper.
 template <int Span>
