@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, softplus
+
+MOST_LOAD = 8
 
 
 def _minibatches(
@@ -64,3 +66,58 @@ def hogwild_step(
             total += binary_cross_entropy_with_logits(score, label)
         w_in[word] += lr * temporary
     return total
+
+
+def _mentions(ids: Tensor) -> Tensor:
+    return (ids[:, None] == ids).sum(1)
+
+
+def block_products(
+    inputs: Tensor, outputs: Tensor, weights: Tensor, mentions: tuple[Tensor, Tensor], lr: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The updates of both sides' rows, and the loss. See cpp/block/block.h.
+
+    `weights` is inputs x outputs: 1 for a target, and minus its weight for a negative.
+    """
+    scores = weights.sign() * (inputs @ outputs.T)
+    g = weights * (-scores).sigmoid()
+
+    def update(g: Tensor, others: Tensor, mentions: Tensor) -> Tensor:
+        load = abs(lr) * mentions * (g.abs() @ others.square().sum(1))
+        return lr * (MOST_LOAD / load.clamp(min=MOST_LOAD))[:, None] * (g @ others)
+
+    loss = (weights.abs() * softplus(-scores)).sum()
+    return update(g, outputs, mentions[0]), update(g.T, inputs, mentions[1]), loss
+
+
+def block_step(
+    w_in: Tensor,
+    w_out: Tensor,
+    words: Tensor,
+    negatives: Tensor,
+    negative: int,
+    lr: float,
+    cbow: bool = False,
+) -> None:
+    """One step per block. `words` and `negatives` are what the op `_sample_blocks` gives."""
+    ids, begins, ends, blocks = words.T
+    for block, noise in enumerate(negatives):
+        (own,) = (blocks == block).nonzero(as_tuple=True)
+        reach = int(torch.maximum(own - begins[own], ends[own] - 1 - own).max())
+        near = torch.arange(max(0, int(own[0]) - reach), min(len(ids), int(own[-1]) + reach + 1))
+        in_window = (begins[own, None] <= near) & (near < ends[own, None]) & (near != own[:, None])
+        in_window = in_window.to(w_in.dtype)
+        if cbow:  # an input is the mean of its window, and each row in it gets the whole update
+            sources, spread, targets = ids[near], in_window, ids[own]
+            band = in_window.amax(1).diag()
+        else:
+            sources, spread, targets = ids[own], torch.eye(len(own), dtype=w_in.dtype), ids[near]
+            band = in_window
+        inputs = spread @ w_in[sources] / spread.sum(1, keepdim=True).clamp(min=1)
+        outputs = torch.cat([targets, noise])
+        per_negative = band.sum(1, keepdim=True) * negative / len(noise)
+        weights = torch.cat([band, -per_negative.expand(-1, len(noise))], 1)
+        mentions = spread @ _mentions(sources).to(w_in.dtype), _mentions(outputs)
+        in_update, out_update, _ = block_products(inputs, w_out[outputs], weights, mentions, lr)
+        w_in.index_add_(0, sources, spread.T @ in_update)
+        w_out.index_add_(0, outputs, out_update)
