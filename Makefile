@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-CPP := $(wildcard cpp/*/*)
+CPP := $(shell find cpp -type f)
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
 
 .PHONY: demo test lint format sanitize fuzz
@@ -17,12 +17,12 @@ lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) benchmarks/*.cpp tests/*.cpp tests/fuzz/*.cpp
+	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) tests/*.cpp tests/*.h tests/fuzz/*.cpp
 
 format: $(VENV)/dev
 	$(VENV)/bin/ruff check --fix-only .
 	$(VENV)/bin/ruff format .
-	$(VENV)/bin/clang-format -i $(CPP) benchmarks/*.cpp tests/*.cpp tests/fuzz/*.cpp
+	$(VENV)/bin/clang-format -i $(CPP) tests/*.cpp tests/*.h tests/fuzz/*.cpp
 
 # Builds a copy in build/, so the installed extension stays as it is. Python itself leaks at exit.
 sanitize: $(VENV)/dev
@@ -30,7 +30,7 @@ sanitize: $(VENV)/dev
 	cd build/asan/lib && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ../../../$(VENV)/bin/python -m pytest --capture=sys -k "not compiles" \
-	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_splitting.py test_phrases.py)
+	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_blocks.py test_splitting.py test_phrases.py)
 
 # Needs clang with libFuzzer. The two fuzzers run side by side.
 FUZZ_SECONDS ?= 600

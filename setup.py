@@ -3,7 +3,6 @@
 import os
 import platform
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from glob import glob
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from setuptools import setup
 from torch.utils.cpp_extension import BuildExtension, CppExtension, get_cxx_compiler
 
 TORCH_VERSION = torch.__version__.split("+")[0]
-KERNEL = "cpp/kernel/kernel.cpp"
+WINDOW_STEP, BLOCK_STEP = "cpp/kernel/kernel.cpp", "cpp/block/step.cpp"
 
 FLAGS = ["-std=c++20", "-O3", "-g0", "-fopenmp", "-fvisibility=hidden", "-fno-math-errno"]
 # The headers of ATen and of GCC 12 set these off.
@@ -22,48 +21,66 @@ if os.environ.get("HOGBATCH_SANITIZE"):
     SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"]
 
 # Otherwise GCC turns the zeroing of a few vectors into a memset, which takes longer to start.
-KERNEL_FLAGS = ["-fno-tree-loop-distribute-patterns"] if "clang" not in get_cxx_compiler() else []
+STEP_FLAGS = ["-fno-tree-loop-distribute-patterns"] if "clang" not in get_cxx_compiler() else []
 AVX2 = ["-mavx2", "-mfma", "-mf16c", "-mprfchw"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
-AVX512_BF16 = [*AVX512, "-mavx512bf16", "-DCPU_CAPABILITY_AVX512"]
+VNNI = [*AVX512, "-mavx512vnni", "-mprefer-vector-width=512"]
+
+
+def window_kernel(name, *flags):
+    return WINDOW_STEP, name, [f"-DCPU_CAPABILITY={name}", f"-DCPU_CAPABILITY_{name}", *flags]
+
+
+def block_backend(name, lanes, *flags):
+    defines = [f"-DBLOCK_BACKEND={name}", f"-DBLOCK_LANES={lanes}"]
+    return BLOCK_STEP, name, [*defines, "-ffp-contract=fast", *flags]
+
+
+VARIANTS_BY_MACHINE = {
+    "x86_64": [
+        window_kernel("AVX2", *AVX2),
+        block_backend("avx2", 8, *AVX2),
+        window_kernel("AVX512", *AVX512),
+        block_backend("vnni", 16, *VNNI),
+        block_backend("amx", 16, *VNNI, "-mamx-tile", "-mamx-int8"),
+    ],
+    "aarch64": [window_kernel("NEON"), block_backend("neon", 4, "-march=armv8.2-a+dotprod")],
+}
 # Narrowest first: see Note [One kernel, many instruction sets].
-INSTRUCTION_SETS = {"DEFAULT": []} | {
-    "x86_64": {"AVX2": AVX2, "AVX512": AVX512, "AVX512_BF16": AVX512_BF16},
-    "aarch64": {"NEON": []},
-}.get(platform.machine(), {})
+VARIANTS = [window_kernel("DEFAULT"), *VARIANTS_BY_MACHINE.get(platform.machine(), [])]
 
 
 class Build(BuildExtension):
-    def build_extension(self, extension):
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            objects = pool.map(
-                partial(self.compile_kernel, extension), INSTRUCTION_SETS, INSTRUCTION_SETS.values()
-            )
-            extension.extra_objects = list(objects)
-        super().build_extension(extension)
-
-    def compile_kernel(self, extension, name, flags):
-        capability = [f"-DCPU_CAPABILITY={name}", f"-DCPU_CAPABILITY_{name}"]
-        return self.compiler.compile(
-            [KERNEL],
-            output_dir=os.path.join(self.build_temp, name),
-            include_dirs=extension.include_dirs,
-            extra_postargs=[*extension.extra_compile_args, *KERNEL_FLAGS, *capability, *flags],
-        )[0]
-
     def run(self):
+        # pip would build in a new folder each time. In a lasting one, ninja compiles only what
+        # has changed, so it is left to decide.
+        self.build_temp = "build/objects-sanitized" if SANITIZE else "build/objects"
+        self.force = True
         super().run()
         # Read before the library is loaded, which another torch might not survive.
         library = Path(self.get_ext_fullpath(self.extensions[0].name))
         library.with_name("_C.torch-version").write_text(TORCH_VERSION)
+
+    def build_extension(self, extension):
+        def compile_variant(variant):
+            source, name, flags = variant
+            return self.compiler.compile(
+                [source],
+                output_dir=os.path.join(self.build_temp, f"{Path(source).stem}-{name}"),
+                include_dirs=extension.include_dirs,
+                extra_postargs=[*extension.extra_compile_args, *STEP_FLAGS, *flags],
+            )[0]
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            extension.extra_objects = list(pool.map(compile_variant, VARIANTS))
+        super().build_extension(extension)
 
 
 setup(
     ext_modules=[
         CppExtension(
             "hogbatch_torch._C",
-            sources=sorted(set(glob("cpp/*/*.cpp")) - {KERNEL}),
-            depends=[KERNEL, *glob("cpp/*/*.h")],
+            sources=sorted(set(glob("cpp/*/*.cpp")) - {WINDOW_STEP, BLOCK_STEP}),
             include_dirs=[os.path.abspath("cpp")],
             extra_compile_args=FLAGS + SANITIZE,
             extra_link_args=["-fopenmp", *SANITIZE],

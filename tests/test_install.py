@@ -21,5 +21,5 @@ def test_sdist_holds_all_of_the_cpp(tmp_path):
     assert built.returncode == 0, built.stderr
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
         names = {name.partition("/")[2] for name in archive.getnames()}
-    assert names >= {str(path.relative_to(ROOT)) for path in ROOT.glob("cpp/*/*")}
+    assert names >= {str(path.relative_to(ROOT)) for path in ROOT.glob("cpp/**/*.*")}
     assert not any(name.endswith(".so") for name in names)
