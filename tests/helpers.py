@@ -2,6 +2,8 @@ import contextlib
 import http.server
 import io
 import random
+import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -10,6 +12,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import torch
 
 import hogbatch_torch as hb
@@ -28,6 +31,17 @@ def topic_sentences(count, topics=10, length=10, seed=0, words=20):
     rng = random.Random(seed)
     chosen = (rng.randrange(topics) for _ in range(count))
     return [[f"t{topic}w{rng.randrange(words)}" for _ in range(length)] for topic in chosen]
+
+
+def skewed_ids(ids=500, count=10_000, length=20):
+    """Zipf-distributed ids. Half of a sequence's are of one group, by their last digit."""
+    rng, weights = np.random.default_rng(0), 1 / np.arange(1, ids + 1)
+    sequences = rng.choice(ids, (count, length), p=weights / weights.sum())
+    groups = np.where(rng.random(sequences.shape) < 0.5, rng.integers(10, size=(count, 1)), -1)
+    for group in range(10):
+        own, places = weights[group::10], groups == group
+        sequences[places] = rng.choice(range(group, ids, 10), places.sum(), p=own / own.sum())
+    return sequences
 
 
 def purity(model, group=lambda word: word.split("w")[0]):
@@ -73,6 +87,11 @@ def run(*command, **options):
     return subprocess.run([str(part) for part in command], **options)
 
 
+def require(*programs):
+    if missing := [program for program in programs if not shutil.which(program)]:
+        pytest.skip(f"needs {', '.join(missing)}")
+
+
 def settings(**values):
     return [f"{key}={value}" for key, value in values.items()]
 
@@ -82,6 +101,10 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
+
+
+def interrupt(trainer):
+    signal.raise_signal(signal.SIGINT)
 
 
 class At(hb.Callback):

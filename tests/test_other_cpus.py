@@ -1,23 +1,17 @@
 """Kernels for CPUs that this machine is not, under qemu-user."""
 
 import platform
-import shutil
 import sys
 
 import pytest
 import torch
-from helpers import ROOT, run
+from helpers import ROOT, require, run
 from step_cases import make_step, shapes
 from torch.utils.cpp_extension import include_paths
 
 from hogbatch_torch import _reference
 
 REFERENCES = [_reference.step, _reference.cbow_step, _reference.hogwild_step]
-
-
-def require(*programs):
-    if missing := [program for program in programs if not shutil.which(program)]:
-        pytest.skip(f"needs {', '.join(missing)}")
 
 
 @pytest.mark.parametrize(
