@@ -2,7 +2,7 @@
 
 #include <ATen/Parallel.h>
 
-#include "train/plan.h"
+#include "train/kept_text.h"
 
 namespace hogbatch {
 namespace {
