@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <span>
 
+#include "block/block.h"
 #include "train/buffers.h"
 
 namespace hogbatch {
@@ -31,6 +32,14 @@ class Rows {
   Rows(const Weights& weights, int64_t thread, int64_t most_per_step);
 
   float* find(int64_t id) const { return homes_[id < homes_[kPrivate].rows].row(id); }
+
+  int64_t dim() const { return homes_[kPrivate].dim; }
+
+  // The update of a frozen row goes to a row that nobody reads.
+  BlockRow for_block(int32_t id, int32_t upcoming, float mentions) const {
+    float* const row = find(id);
+    return {row, row, frozen_ && frozen_[id] ? spare_.get() : row, find(upcoming), mentions};
+  }
 
   // Points each frozen row of a step at a copy that is thrown away.
   void shield_frozen(std::span<float*> rows) {

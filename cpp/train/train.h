@@ -4,8 +4,9 @@
 #include <cstdint>
 #include <span>
 
+#include "block/block.h"
 #include "kernel/kernel.h"
-#include "train/plan.h"
+#include "train/kept_text.h"
 #include "train/rows.h"
 
 namespace hogbatch {
@@ -37,7 +38,9 @@ struct ChunkResult {
   int64_t words = 0;
 };
 
-ChunkResult train_chunk(StepFunction function, bool cbow, const Weights& w_in, const Weights& w_out,
-                        const Chunk& chunk);
+ChunkResult train_windows(StepFunction function, bool cbow, const Weights& w_in,
+                          const Weights& w_out, const Chunk& chunk);
+ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Weights& w_in,
+                         const Weights& w_out, const Chunk& chunk);
 
 }  // namespace hogbatch

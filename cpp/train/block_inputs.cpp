@@ -1,0 +1,64 @@
+#include "train/block_inputs.h"
+
+namespace hogbatch {
+
+void WordInputs::gather(const PlannedBlock& block, std::span<BlockRow> inputs) {
+  const auto ids = plan_.words_at(block.words);
+  mentions_.add(ids);
+  for (size_t p = 0; p < ids.size(); ++p) {
+    inputs[p] = rows_.for_block(ids[p], plan_.word_near(block.words.end + p), mentions_.of(ids[p]));
+  }
+  mentions_.forget(ids);
+}
+
+MeanInputs::MeanInputs(const Rows& rows, const BlockPlan& plan, const BlockBackend& backend,
+                       int64_t most_words)
+    : rows_(rows),
+      plan_(plan),
+      backend_(backend),
+      zeros_(rows.dim()),
+      means_(most_words * rows.dim()) {
+  std::fill_n(zeros_.get(), rows.dim(), 0.f);
+}
+
+void MeanInputs::gather(const PlannedBlock& block, std::span<BlockRow> inputs) {
+  const Positions words = block.words, contexts = plan_.around(words, block.reach);
+  const int32_t dim = rows_.dim();
+  mentions_.add(plan_.words_at(contexts));
+  context_rows_.clear();
+  for (const int32_t id : plan_.words_at(contexts)) context_rows_.push_back(rows_.find(id));
+  terms_.resize(2 * block.reach + 1);
+  for (int32_t word = words.begin; word < words.end; ++word) {
+    // Each mention of a context is in about `count` windows, and is one in `count` of this mean.
+    int32_t count = 0, mentions = -mentions_.of(plan_.text.words[word]);
+    for (int32_t at = plan_.windows[word].begin; at < plan_.windows[word].end; ++at) {
+      terms_[count] = context_rows_[at - contexts.begin];
+      count += at != word;
+      mentions += mentions_.of(plan_.text.words[at]);
+    }
+    float* const mean = means_.get() + (word - words.begin) * dim;
+    const float* const entering = rows_.find(plan_.word_near(word + block.reach + 1));
+    const float share = 1.f / std::max(count, 1);
+    backend_.sum_rows({terms_.data(), count, share, zeros_.get(), mean, entering, dim});
+    const float* const upcoming = rows_.find(plan_.word_near(word + block.reach + words.size()));
+    inputs[word - words.begin] = {mean, zeros_.get(), mean, upcoming, 1.f * mentions};
+  }
+  mentions_.forget(plan_.words_at(contexts));
+}
+
+void MeanInputs::scatter(const PlannedBlock& block) {
+  const Positions words = block.words, contexts = plan_.around(words, block.reach);
+  const int32_t dim = rows_.dim();
+  for (int32_t at = contexts.begin; at < contexts.end; ++at) {
+    int32_t count = 0;
+    const int32_t last = std::min(words.end - 1, at + block.reach);
+    for (int32_t word = std::max(words.begin, at - block.reach); word <= last; ++word) {
+      terms_[count] = means_.get() + (word - words.begin) * dim;
+      count += (word != at) & (plan_.windows[word].begin <= at) & (at < plan_.windows[word].end);
+    }
+    const BlockRow row = rows_.for_block(plan_.text.words[at], plan_.word_near(at + 1), 0);
+    backend_.sum_rows({terms_.data(), count, 1, row.base, row.result, row.upcoming, dim});
+  }
+}
+
+}  // namespace hogbatch

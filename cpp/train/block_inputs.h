@@ -1,0 +1,65 @@
+// The input side of a block: what its words are in the step, and which rows learn from that.
+//
+//   target_reach, targets_of   where a word's targets stand in the text
+//   kPredictsItself            whether the word's own position is one of them
+//   gather                     gives each word a BlockRow
+//   scatter                    passes on whatever the step did not write in place
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "block/block.h"
+#include "train/block_plan.h"
+#include "train/mentions.h"
+#include "train/rows.h"
+
+namespace hogbatch {
+
+// Skip-gram: a word is its own row, and predicts the others in its window.
+class WordInputs {
+ public:
+  WordInputs(const Rows& rows, const BlockPlan& plan, const BlockBackend&, int64_t)
+      : rows_(rows), plan_(plan) {}
+
+  static int32_t target_reach(const PlannedBlock& block) { return block.reach; }
+  Positions targets_of(int32_t word) const { return plan_.windows[word]; }
+  static constexpr bool kPredictsItself = false;
+
+  void gather(const PlannedBlock& block, std::span<BlockRow> inputs);
+  void scatter(const PlannedBlock&) {}
+
+ private:
+  const Rows& rows_;
+  const BlockPlan& plan_;
+  Mentions mentions_;
+};
+
+// CBOW: a word is the mean of the others in its window, which predicts it. As in word2vec, each of
+// them receives the whole of the mean's update.
+class MeanInputs {
+ public:
+  MeanInputs(const Rows& rows, const BlockPlan& plan, const BlockBackend& backend,
+             int64_t most_words);
+
+  static int32_t target_reach(const PlannedBlock&) { return 0; }
+  Positions targets_of(int32_t word) const {
+    return {word, plan_.windows[word].size() > 1 ? word + 1 : word};
+  }
+  static constexpr bool kPredictsItself = true;
+
+  void gather(const PlannedBlock& block, std::span<BlockRow> inputs);
+  void scatter(const PlannedBlock& block);
+
+ private:
+  const Rows& rows_;
+  const BlockPlan& plan_;
+  const BlockBackend& backend_;
+  Mentions mentions_;
+  Floats zeros_;
+  Floats means_;  // the step turns each into its update
+  std::vector<const float*> context_rows_;
+  std::vector<const float*> terms_;
+};
+
+}  // namespace hogbatch
