@@ -68,24 +68,26 @@ def _(w_in: torch.Tensor, *arguments: Any) -> torch.Tensor:
 
 
 @torch.library.register_fake("hogbatch::_train_chunk")
-def _(w_in: torch.Tensor, *arguments: Any) -> torch.Tensor:
-    _check_one_device(w_in, *arguments)
+def _(w_in: torch.Tensor, *tensors: Any, **settings: Any) -> torch.Tensor:
+    _check_one_device(w_in, *tensors)
     return w_in.new_empty(3, dtype=torch.float64)
 
 
-@torch.library.register_fake("hogbatch::_sample_chunk")
+@torch.library.register_fake("hogbatch::_sample_windows")
 def _(
-    ids: torch.Tensor,
-    keep: torch.Tensor,
-    noise: torch.Tensor,
-    window: int,
-    shrink_window: bool,
-    negative: int,
-    batch_size: int,
-    *rest: int,
+    ids: torch.Tensor, *tables: Any, window: int, negative: int, batch_size: int = 1, **rest: Any
 ) -> tuple[torch.Tensor, ...]:
     steps = torch.library.get_ctx().new_dynamic_size()
     shapes = [(steps, min(batch_size, 2 * window)), (steps,), (steps, negative)]
+    return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
+
+
+@torch.library.register_fake("hogbatch::_sample_blocks")
+def _(
+    ids: torch.Tensor, *tables: Any, block_negatives: int = 1, **rest: Any
+) -> tuple[torch.Tensor, ...]:
+    words, blocks = (torch.library.get_ctx().new_dynamic_size() for _ in range(2))
+    shapes = [(words, 4), (blocks, block_negatives)]
     return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
 
 

@@ -3,38 +3,25 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
+from chunk_cases import random_text, sampling
 from scipy.stats import binomtest, chisquare
-from step_cases import copy_of, make_step, shapes
+from step_cases import copy_of, make_step
 
 from hogbatch_torch import _reference
 from hogbatch_torch._machine import using_threads
 from hogbatch_torch._training.stepper import keep_probabilities, noise_weights, without_even_tail
 
 ops = torch.ops.hogbatch
-
-
-def sampling(ids, words, keep=None, weights=None, **changes):
-    weights = torch.ones(words) if weights is None else torch.as_tensor(weights)
-    options = {"window": 4, "shrink": True, "negative": 5, "batch": 8, "share": 1, "seed": 7}
-    return (
-        torch.as_tensor(ids).int(),
-        torch.ones(words) if keep is None else torch.as_tensor(keep).float(),
-        ops._alias_table(weights.double()),
-        *(options | changes).values(),
-    )
-
-
-def random_text(length, words):
-    return torch.where(torch.rand(length) < 0.1, -1, torch.randint(words, (length,)))
+METHODS = [{"step": step, "cbow": cbow} for step in ("window", "block") for cbow in (False, True)]
 
 
 @pytest.mark.parametrize(
     "method, reference, changes",
     [
-        ("hogbatch", _reference.step, {}),
-        ("hogbatch", _reference.step, {"share": 8, "batch": 3, "negative": 13}),
-        ("hogwild", _reference.hogwild_step, {"batch": 1}),
-        ("cbow", _reference.cbow_step, {"share": 4}),
+        ({}, _reference.step, {}),
+        ({}, _reference.step, {"share_negatives": 8, "batch_size": 3, "negative": 13}),
+        ({"step": "hogwild"}, _reference.hogwild_step, {"batch_size": 1}),
+        ({"cbow": True}, _reference.cbow_step, {"share_negatives": 4}),
     ],
 )
 @pytest.mark.parametrize("dim, private_rows", [(19, 0), (80, 5)])
@@ -42,33 +29,14 @@ def test_chunk_is_the_reference_on_its_samples(
     kernel, one_thread, method, reference, changes, dim, private_rows
 ):
     ids = random_text(200, 20)
-    arguments = sampling(ids, 20, keep=torch.rand(20) + 0.4, **changes)
+    text = sampling(ids, 20, keep=torch.rand(20) + 0.4, **changes)
     ours = make_step(dim, rows=20)[:2]
-    theirs, samples = copy_of(ours), ops._sample_chunk(*arguments)
+    theirs, samples = copy_of(ours), text.windows()
     copies = torch.empty(2, 1, private_rows, dim)
-    _, _, words = ops._train_chunk(*ours, *arguments, method, 0.01, 0.01, copies)
+    _, _, words = text.train(ours, copies, **method)
     reference(*theirs, *samples, 0.01)
     torch.testing.assert_close(list(ours), theirs, atol=1e-4, rtol=1e-4)
     assert words == (ids >= 0).sum()
-
-
-@pytest.mark.skipif(not ops._has_bf16(), reason="needs a CPU on which bf16 is faster")
-def test_bf16_products_are_the_reference_to_their_precision(one_thread):
-    for dim, contexts, negatives, rows in shapes():
-        options = {
-            "window": contexts,
-            "shrink": False,
-            "negative": negatives or 1,
-            "batch": contexts,
-        }
-        arguments = sampling(torch.randint(rows, (min(contexts, 12) + 1,)), rows, **options)
-        before = make_step(dim, rows=rows)[:2]
-        ours, theirs = copy_of(before), copy_of(before)
-        ops._train_chunk(*ours, *arguments, "hogbatch_bf16", 0.01, 0.01)
-        _reference.step(*theirs, *ops._sample_chunk(*arguments), 0.01)
-        for old, new, expected in zip(before, ours, theirs, strict=True):
-            # A factor loses up to 2 ** -7 of itself.
-            assert (new - expected).abs().max() < 0.03 * (expected - old).abs().max()
 
 
 @pytest.mark.parametrize("threads", [2, 5])
@@ -79,7 +47,7 @@ def test_private_rows_are_added_but_do_not_overshoot(threads):
     before = make_step(16, rows=100_000)[:2]
     after, copies = copy_of(before), torch.empty(2, threads, 100_000, 16)
     with using_threads(threads):
-        ops._train_chunk(*after, *sampling(ids, 100_000), "hogbatch", 0.01, 0.01, copies)
+        sampling(ids, 100_000).train(after, copies)
     changes, merged = copies[0] - before[0], after[0] - before[0]
     torch.testing.assert_close(merged[1:], changes.sum(0)[1:])
     assert merged[1:].any(1).all()
@@ -88,12 +56,10 @@ def test_private_rows_are_added_but_do_not_overshoot(threads):
     torch.testing.assert_close(merged[0], total * min(1, 1.5 * apart / total.square().sum()))
 
 
-@pytest.mark.parametrize("method", ["hogbatch", "hogwild", "cbow"])
+@pytest.mark.parametrize("method", [*METHODS, {"step": "hogwild"}], ids=str)
 def test_loss_of_an_untrained_model_is_log_two(kernel, method):
-    arguments = sampling(random_text(500, 20), 20, batch=1)
-    loss, pairs, _ = ops._train_chunk(
-        torch.rand(20, 9), torch.zeros(20, 9), *arguments, method, 0, 0
-    )
+    text = sampling(random_text(500, 20), 20, batch_size=1)
+    loss, pairs, _ = text.train((torch.rand(20, 16), torch.zeros(20, 16)), lr=0, **method)
     assert loss / pairs == pytest.approx(np.log(2), abs=1e-5)
 
 
@@ -101,7 +67,7 @@ def test_loss_of_an_untrained_model_is_log_two(kernel, method):
 def test_negatives_follow_the_power_of_the_count(exponent):
     counts = np.array([2**34, 2**33, 2**30, 0, 2**29, 2**27])
     weights = noise_weights(counts, exponent)
-    *_, negatives = ops._sample_chunk(*sampling([0] * 40_000, 6, weights=weights))
+    *_, negatives = sampling([0] * 40_000, 6, weights=weights).windows()
     drawn = np.bincount(negatives.flatten(), minlength=6)
     expected = counts[counts > 0].astype(float) ** exponent
     assert drawn[3] == 0
@@ -113,7 +79,7 @@ def test_subsampling_follows_word2vecs_formula():
     ids = np.random.default_rng(0).permutation(np.repeat(range(6), counts))
     keep = without_even_tail(keep_probabilities(counts, 0.01))
     assert len(keep) == 4
-    _, targets, _ = ops._sample_chunk(*sampling(ids, 6, keep=keep))
+    _, targets, _ = sampling(ids, 6, keep=keep).windows()
     for count, kept in zip(counts, np.bincount(targets), strict=True):
         f = count / counts.sum()
         assert binomtest(kept, count, min(1, (np.sqrt(f / 0.01) + 1) * 0.01 / f)).pvalue > 1e-3
@@ -121,7 +87,7 @@ def test_subsampling_follows_word2vecs_formula():
 
 def test_windows_are_uniform_and_formed_after_subsampling():
     ids = torch.arange(60_000)
-    contexts, targets, _ = ops._sample_chunk(*sampling(ids, 60_000, keep=ids % 2))
+    contexts, targets, _ = sampling(ids, 60_000, keep=ids % 2).windows()
     reach = ((contexts - targets[:, None]).abs() * (contexts >= 0)).amax(1) // 2
     assert (contexts[contexts >= 0] % 2 == 1).all()
     assert reach.unique().tolist() == [1, 2, 3, 4]
@@ -132,8 +98,8 @@ def test_windows_are_uniform_and_formed_after_subsampling():
 def test_fixed_windows_give_each_pair_of_a_sentence_once(batch, share):
     ids = torch.where(torch.rand(20_000) < 0.2, -1, torch.arange(20_000))
     sentence = (ids < 0).cumsum(0).tolist()
-    arguments = sampling(ids, 20_000, shrink=False, batch=batch, share=share)
-    contexts, targets, _ = ops._sample_chunk(*arguments)
+    text = sampling(ids, 20_000, shrink_window=False, batch_size=batch, share_negatives=share)
+    contexts, targets, _ = text.windows()
     rows = zip(targets.tolist(), contexts.tolist(), strict=True)
     kept = set(ids[ids >= 0].tolist())
     assert Counter((target, c) for target, row in rows for c in row if c >= 0) == Counter(
@@ -146,20 +112,22 @@ def test_fixed_windows_give_each_pair_of_a_sentence_once(batch, share):
 
 @pytest.mark.parametrize("share", [1, 8])
 def test_only_distant_windows_share_negatives(share):
-    _, targets, negatives = ops._sample_chunk(*sampling(range(4000), 4000, share=share))
+    _, targets, negatives = sampling(range(4000), 4000, share_negatives=share).windows()
     _, sizes = negatives.unique_consecutive(dim=0, return_counts=True)
     assert set(sizes.tolist()) == {share}
     assert (targets.view(-1, share).diff() > 100).all()
 
 
-@pytest.mark.parametrize("method", ["hogbatch", "cbow"])
+@pytest.mark.parametrize(
+    "method", [*METHODS, {"step": "block", "backend": ops._backends()[0]}], ids=str
+)
 def test_frozen_rows_stay_as_they_are(method):
     matrices = make_step(16, rows=20)[:2]
     before, frozen = copy_of(matrices), torch.arange(20) % 2 == 0
     with using_threads(3):
-        arguments = sampling(random_text(30_000, 20), 20)
+        text = sampling(random_text(30_000, 20), 20)
         copies = torch.empty(2, 3, 6, 16)
-        ops._train_chunk(*matrices, *arguments, method, 0.01, 0.01, copies, frozen, frozen)
+        text.train(matrices, copies, frozen, frozen, **method)
     for after, old in zip(matrices, before, strict=True):
         assert torch.equal((after == old).all(1), frozen)
 
@@ -175,15 +143,19 @@ def test_frozen_rows_stay_as_they_are(method):
         (1, torch.ones(0), "the length of keep must be from 1 to 12"),
         (2, torch.zeros(12, 3).int(), "noise must have two columns"),
         (2, torch.full((12, 2), 12).int(), "noise holds index 12"),
-        (3, 0, "window must be from 1"),
-        (5, 2**40, "negative must be from 1"),
+        ("window", 0, "window must be from 1"),
+        ("negative", 2**40, "negative must be from 1"),
+        ("block_negatives", 0, "block_negatives must be from 1"),
+        ("step", "block", "rows padded to a multiple of 16"),
+        ("step", "hogbatch", "step must be block, window or hogwild"),
     ],
 )
 def test_bad_argument_raises_before_any_change(position, value, message):
-    matrices, arguments = make_step(8)[:2], list(sampling(range(12), 12))
-    before, arguments[position] = copy_of(matrices), value
+    matrices, text = make_step(8)[:2], sampling(range(12), 12)
+    before, tensors, keywords = copy_of(matrices), list(text.tensors), text.keywords()
+    (tensors if isinstance(position, int) else keywords)[position] = value
     with pytest.raises((RuntimeError, IndexError), match=message):
-        ops._train_chunk(*matrices, *arguments, "hogbatch", 0.1, 0.1)
+        ops._train_chunk(*matrices, *tensors, **keywords)
     assert all(map(torch.equal, matrices, before))
 
 
@@ -191,24 +163,32 @@ def test_bad_argument_raises_before_any_change(position, value, message):
     "shape", [(1, 2, 3, 8), (2, 0, 3, 8), (2, 2, 13, 8), (2, 2, 3, 7), (2, 3, 8)]
 )
 def test_room_for_private_rows_must_fit(shape):
-    arguments = (*make_step(8)[:2], *sampling(range(12), 12), "hogbatch", 0.1, 0.1)
     with pytest.raises(RuntimeError, match="copies must have"):
-        ops._train_chunk(*arguments, torch.empty(shape))
+        sampling(range(12), 12).train(make_step(8)[:2], torch.empty(shape))
 
 
-def test_opcheck():
-    arguments = sampling(random_text(100, 12), 12)
-    training = (*make_step(8)[:2], *arguments, "hogbatch", 0.01, 0.01, torch.zeros(2, 1, 3, 8))
-    torch.library.opcheck(ops._train_chunk.default, training)
-    torch.library.opcheck(ops._sample_chunk.default, arguments)
+@pytest.mark.parametrize("step", ["window", "block"])
+def test_opcheck_of_training(step):
+    text = sampling(random_text(100, 12), 12)
+    tensors = (*make_step(16)[:2], *text.tensors, torch.zeros(2, 1, 3, 16))
+    torch.library.opcheck(ops._train_chunk.default, tensors, text.keywords(step))
+
+
+def test_opcheck_of_sampling():
+    text = sampling(random_text(100, 12), 12)
+    torch.library.opcheck(ops._sample_windows.default, *text)
+    torch.library.opcheck(ops._sample_blocks.default, *text)
     torch.library.opcheck(ops._alias_table.default, (torch.rand(5).double(),))
 
 
 def test_compiles_without_graph_break():
-    def train(*arguments):
-        return ops._train_chunk(*arguments, "hogbatch", 0.01, 0.01)
+    text = sampling(random_text(100, 12), 12)
+    keywords = text.keywords("block")
 
-    eager = (*make_step(8)[:2], *sampling(random_text(100, 12), 12))
+    def train(*tensors):
+        return ops._train_chunk(*tensors, **keywords)
+
+    eager = (*make_step(16)[:2], *text.tensors)
     compiled = copy_of(eager)
     assert torch.equal(torch.compile(train, fullgraph=True)(*compiled), train(*eager))
     assert torch.equal(compiled[0], eager[0]) and torch.equal(compiled[1], eager[1])

@@ -4,6 +4,7 @@ import time
 
 import pytest
 import torch
+from chunk_cases import sampling
 from step_cases import assert_same_result, copy_of, make_step, shapes
 from torch.nn.functional import logsigmoid
 
@@ -157,9 +158,8 @@ def long_step():
 
 def long_chunk():
     w_in, w_out, *_ = make_step(256, rows=1000)
-    ids, noise = torch.randint(1000, (200_000,)).int(), ops._alias_table(torch.ones(1000).double())
-    sampling = (torch.ones(1000), noise, 5, True, 5, 10, 8, 1)
-    return lambda: ops._train_chunk(w_in, w_out, ids, *sampling, "hogbatch", 1e-4, 1e-4)
+    text = sampling(torch.randint(1000, (200_000,)), 1000, share_negatives=8)
+    return lambda: text.train((w_in, w_out), lr=1e-4)
 
 
 @pytest.mark.parametrize("prepare", [long_step, long_chunk])

@@ -1,0 +1,214 @@
+// The private ops that the trainer calls. Every check comes before the first write.
+// hogbatch_torch/_native.py has their fake kernels.
+#include <ATen/ops/empty.h>
+#include <ATen/ops/full.h>
+
+#include "block/backends.h"
+#include "kernel/dispatch.h"
+#include "train/block_plan.h"
+#include "train/checked_matrices.h"
+#include "train/named_arguments.h"
+#include "train/train.h"
+#include "train/window_plan.h"
+
+namespace hogbatch {
+namespace {
+
+using at::Tensor;
+constexpr int64_t kLargestSetting = 1 << 20;
+constexpr int64_t kLargestBlock = 1024;
+
+Chunk checked_chunk(const Arguments& arguments) {
+  const Tensor noise = arguments.tensor("noise");
+  const auto keep = checked_span<float>("keep", arguments.tensor("keep"));
+  const auto table = checked_span<int32_t>("noise", noise, 2);
+  const int64_t words = noise.size(0);
+  check_range("the length of noise", words, 1, std::numeric_limits<int32_t>::max());
+  TORCH_CHECK(noise.size(1) == 2, "noise must have two columns, got shape ", noise.sizes());
+  check_range("the length of keep", keep.size(), 1, words);
+  const std::span slots(reinterpret_cast<const AliasSlot*>(table.data()), words);
+  check_indices("noise", slots, 0, words, [](AliasSlot slot) { return slot.alias; });
+  const auto ids = checked_span<int32_t>("ids", arguments.tensor("ids"));
+  check_indices("ids", ids, kSentenceEnd, words);
+  const int64_t window = arguments.integer("window", 1, kLargestSetting);
+  const Sampling sampling{
+      .keep = keep,
+      .noise = slots,
+      .window = window,
+      .shrink_window = arguments["shrink_window"].toBool(),
+      .negative = arguments.integer("negative", 1, kLargestSetting),
+      .batch_size = std::min(arguments.integer("batch_size", 1, 2 * kLargestSetting), 2 * window),
+      .share_negatives = arguments.integer("share_negatives", 1, kLargestSetting),
+      .block_words = arguments.integer("block_words", 1, kLargestBlock),
+      .block_negatives = arguments.integer("block_negatives", 1, kLargestBlock)};
+  return {ids, sampling, static_cast<uint64_t>(arguments["seed"].toInt())};
+}
+
+Weights checked_weights(const char* name, const Matrix& matrix, const std::optional<Tensor>& frozen,
+                        int64_t words) {
+  TORCH_CHECK(matrix.rows == words, name, " must have ", words, " rows, got ", matrix.rows);
+  if (!frozen) return {matrix};
+  const auto mask = checked_span<bool>("frozen", *frozen);
+  TORCH_CHECK(std::ssize(mask) == words, "frozen must have ", words, " items, got ", mask.size());
+  return {matrix, mask.data()};
+}
+
+// `copies` is room for private rows: 2 matrices x threads x rows x dim.
+void lend_copies(const Tensor& copies, Weights& in, Weights& out) {
+  const int64_t size = checked_span<float>("copies", copies, 4).size();
+  TORCH_CHECK(copies.size(0) == 2 && copies.size(1) > 0 && copies.size(2) <= in.matrix.rows &&
+                  copies.size(3) == in.matrix.dim,
+              "copies must have shape [2, threads, at most ", in.matrix.rows, ", ", in.matrix.dim,
+              "], got ", copies.sizes());
+  in.private_rows = out.private_rows = copies.size(2);
+  in.copies = copies.mutable_data_ptr<float>();
+  out.copies = in.copies + size / 2;
+}
+
+ChunkResult train_by_method(const Arguments& arguments, const Weights& in, const Weights& out,
+                            const Chunk& chunk) {
+  const std::string_view step = arguments.text("step");
+  const bool cbow = arguments["cbow"].toBool();
+  if (step == "block") {
+    TORCH_CHECK(in.matrix.dim % kFloatsPerLine == 0,
+                "the block step needs rows padded to a multiple of ", kFloatsPerLine, ", got ",
+                in.matrix.dim);
+    return train_blocks(open_backend(arguments.text("backend")), cbow, in, out, chunk);
+  }
+  const Kernel& kernel = active_kernel();
+  if (step == "window") {
+    return train_windows(cbow ? kernel.cbow : kernel.hogbatch, cbow, in, out, chunk);
+  }
+  TORCH_CHECK(step == "hogwild", "step must be block, window or hogwild, got ", step);
+  TORCH_CHECK(!cbow && chunk.sampling.batch_size == 1, "hogwild is skip-gram with batch_size 1");
+  return train_windows(kernel.hogwild, cbow, in, out, chunk);
+}
+
+// Returns the loss of a sample of the steps, the pairs that it is summed over, and the words read.
+std::vector<Tensor> train_chunk(const Arguments& arguments) {
+  const Tensor w_in = arguments.tensor("w_in"), w_out = arguments.tensor("w_out");
+  const auto [in_matrix, out_matrix] = checked_matrices(w_in, w_out);
+  Chunk chunk = checked_chunk(arguments);
+  check_lr(chunk.lr_start = arguments["lr_start"].toDouble());
+  check_lr(chunk.lr_end = arguments["lr_end"].toDouble());
+  const int64_t words = chunk.sampling.noise.size();
+  Weights in = checked_weights("w_in", in_matrix, arguments.optional_tensor("frozen_in"), words);
+  Weights out =
+      checked_weights("w_out", out_matrix, arguments.optional_tensor("frozen_out"), words);
+  const auto copies = arguments.optional_tensor("copies");
+  if (copies) lend_copies(*copies, in, out);
+  chunk.threads = copies ? copies->size(1) : at::get_num_threads();
+
+  const ChunkResult result = train_by_method(arguments, in, out, chunk);
+  mark_changed(w_in);
+  mark_changed(w_out);
+  Tensor totals = at::empty({3}, at::kDouble);
+  std::ranges::copy(std::array<double, 3>{result.loss, 1.0 * result.pairs, 1.0 * result.words},
+                    totals.mutable_data_ptr<double>());
+  return {totals};
+}
+
+// The minibatches that the window step would train on, as the arguments of `step`.
+std::vector<Tensor> sample_windows(const Arguments& arguments) {
+  const Chunk chunk = checked_chunk(arguments);
+  const auto tasks = split_into_tasks(chunk.ids, chunk.sampling);
+  std::vector<WindowPlan> plans(tasks.size());
+  int64_t steps = 0;
+  for (size_t task = 0; task < tasks.size(); ++task) {
+    plans[task].draw(tasks[task], chunk.sampling, Random(chunk.seed, task));
+    steps += plans[task].minibatches.size();
+  }
+  Tensor contexts = at::full({steps, chunk.sampling.batch_size}, -1, at::kLong);
+  Tensor targets = at::empty({steps}, at::kLong);
+  Tensor negatives = at::empty({steps, chunk.sampling.negative}, at::kLong);
+  int64_t row = 0;
+  for (const WindowPlan& plan : plans) {
+    for (const Minibatch& batch : plan.minibatches) {
+      int64_t* context = contexts.mutable_data_ptr<int64_t>() + row * contexts.size(1);
+      for (int32_t at = batch.begin; at < batch.end; ++at) {
+        if (at != batch.target) *context++ = plan.text.words[at];
+      }
+      targets.mutable_data_ptr<int64_t>()[row] = plan.text.words[batch.target];
+      std::ranges::copy(plan.negatives_of(batch.round),
+                        negatives.mutable_data_ptr<int64_t>() + row * negatives.size(1));
+      ++row;
+    }
+  }
+  return {contexts, targets, negatives};
+}
+
+// What the block step would train on. For each kept word: its id, the positions where its window
+// begins and ends, and the number of its block. For each block: its negatives.
+std::vector<Tensor> sample_blocks(const Arguments& arguments) {
+  const Chunk chunk = checked_chunk(arguments);
+  std::vector<int64_t> words, negatives;
+  int64_t earlier_words = 0, blocks = 0;
+  BlockPlan plan;
+  for (uint64_t task = 0; const auto ids : split_into_tasks(chunk.ids, chunk.sampling)) {
+    plan.draw(ids, chunk.sampling, Random(chunk.seed, task++));
+    for (const PlannedBlock& block : plan.blocks) {
+      for (int32_t at = block.words.begin; at < block.words.end; ++at) {
+        words.insert(words.end(), {plan.text.words[at], earlier_words + plan.windows[at].begin,
+                                   earlier_words + plan.windows[at].end, blocks});
+      }
+      negatives.insert(negatives.end(), block.negatives.begin(), block.negatives.end());
+      ++blocks;
+    }
+    earlier_words += plan.text.words.size();
+  }
+  const auto as_tensor = [](const std::vector<int64_t>& values, int64_t rows, int64_t columns) {
+    Tensor tensor = at::empty({rows, columns}, at::kLong);
+    std::ranges::copy(values, tensor.mutable_data_ptr<int64_t>());
+    return tensor;
+  };
+  return {as_tensor(words, earlier_words, 4),
+          as_tensor(negatives, blocks, chunk.sampling.block_negatives)};
+}
+
+Tensor alias_table(const Tensor& weights) {
+  const auto values = checked_span<double>("weights", weights);
+  check_range("the length of weights", values.size(), 1, std::numeric_limits<int32_t>::max());
+  const double total = std::accumulate(values.begin(), values.end(), 0.0);
+  TORCH_CHECK(std::isfinite(total) && total > 0 && std::ranges::min(values) >= 0,
+              "weights must be finite, not negative and not all zero");
+  Tensor table = at::empty({weights.numel(), 2}, at::kInt);
+  fill_alias_table(values, {static_cast<AliasSlot*>(table.mutable_data_ptr()), values.size()});
+  return table;
+}
+
+std::vector<std::string> backend_names() {
+  std::vector<std::string> names;
+  for (const BlockBackend* backend : available_backends()) names.emplace_back(backend->name);
+  return names;
+}
+
+}  // namespace
+
+#define SAMPLING                                                                      \
+  "*, int seed, int window, bool shrink_window, int negative, int batch_size=1, int " \
+  "share_negatives=1, "                                                               \
+  "int block_words=1, int block_negatives=1"
+#define TEXT "Tensor ids, Tensor keep, Tensor noise, "
+
+TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
+  const at::Tag compilable = at::Tag::pt2_compliant_tag;
+  m.def("_train_chunk(Tensor(a!) w_in, Tensor(b!) w_out, " TEXT
+        "Tensor(c!)? copies=None, Tensor? frozen_in=None, Tensor? frozen_out=None, " SAMPLING
+        ", str step, bool cbow, str backend, float lr_start, float lr_end) -> Tensor",
+        {compilable});
+  m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});
+  m.def("_sample_blocks(" TEXT SAMPLING ") -> (Tensor, Tensor)", {compilable});
+  m.def("_alias_table(Tensor weights) -> Tensor", {compilable});
+  m.def("_backends() -> str[]", backend_names);
+}
+
+TORCH_LIBRARY_IMPL(hogbatch, CPU, m) {
+  m.impl("_train_chunk", torch::CppFunction::makeFromBoxedFunction<call_by_name<train_chunk>>());
+  m.impl("_sample_windows",
+         torch::CppFunction::makeFromBoxedFunction<call_by_name<sample_windows>>());
+  m.impl("_sample_blocks",
+         torch::CppFunction::makeFromBoxedFunction<call_by_name<sample_blocks>>());
+  m.impl("_alias_table", alias_table);
+}
+
+}  // namespace hogbatch

@@ -1,0 +1,42 @@
+"""Arguments for the ops on a chunk."""
+
+from typing import NamedTuple
+
+import torch
+
+ops = torch.ops.hogbatch
+
+
+class Text(NamedTuple):
+    """The arguments that the ops on a chunk share."""
+
+    tensors: tuple
+    settings: dict
+
+    def windows(self):
+        return ops._sample_windows(*self.tensors, **self.settings)
+
+    def blocks(self):
+        return ops._sample_blocks(*self.tensors, **self.settings)
+
+    def keywords(self, step="window", cbow=False, backend="plain", lr=0.01):
+        method = {"step": step, "cbow": cbow, "backend": backend, "lr_start": lr, "lr_end": lr}
+        return self.settings | method
+
+    def train(self, matrices, *room_and_frozen, **method):
+        return ops._train_chunk(
+            *matrices, *self.tensors, *room_and_frozen, **self.keywords(**method)
+        )
+
+
+def sampling(ids, words, keep=None, weights=None, **changes):
+    weights = torch.ones(words) if weights is None else torch.as_tensor(weights)
+    keep = torch.ones(words) if keep is None else torch.as_tensor(keep).float()
+    settings = {"window": 4, "shrink_window": True, "negative": 5, "seed": 7, "batch_size": 8}
+    settings |= {"block_words": 64, "block_negatives": 24}
+    tensors = torch.as_tensor(ids).int(), keep, ops._alias_table(weights.double())
+    return Text(tensors, settings | changes)
+
+
+def random_text(length, words):
+    return torch.where(torch.rand(length) < 0.1, -1, torch.randint(words, (length,)))
