@@ -1,4 +1,4 @@
-# The paper's run, on the benchmark's tarball after extracting it in the current folder.
+# The paper's settings, on the benchmark's tarball after extracting it in the current folder.
 data:
   source: 1-billion-word-language-modeling-benchmark-r13output/training-monolingual.tokenized.shuffled
 output: runs/lm1b
@@ -10,7 +10,6 @@ sample: 1e-4
 min_count: 2
 epochs: 5
 lr: 0.025
-batch_size: 11
 
 eval:
   similarity: [ws353, simlex999]

@@ -1,4 +1,4 @@
-# The paper's run: the One Billion Word benchmark, streamed from the Hugging Face hub.
+# The paper's settings: the One Billion Word benchmark, streamed from the Hugging Face hub.
 # For a local copy, add data.source=FOLDER on the command line, or use lm1b-local.yaml.
 data:
   source: hf://datasets/billion-word-benchmark/lm1b@8d52bfd3cc2819fc1166dbb8144c328e2690de3e/plain_text/train/*.parquet
@@ -12,7 +12,6 @@ sample: 1e-4
 min_count: 2
 epochs: 5
 lr: 0.025
-batch_size: 11
 
 eval:
   similarity: [ws353, simlex999]

@@ -8,7 +8,6 @@ window: 5
 fixed_window: true
 sample: 0  # a frequent node is no less informative
 min_count: 1
-batch_size: 1  # on a small graph, a window that shares its negatives gives noisier vectors
 ns_exponent: 0.75  # try 0 or -0.5 for recommendations
 epochs: 5
 lr: 0.01

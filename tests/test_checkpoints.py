@@ -8,16 +8,12 @@ import time
 
 import pytest
 import torch
-from helpers import HOGBATCH, TINY, At, settings, topic_sentences, wait_for, write_lines
+from helpers import HOGBATCH, TINY, At, interrupt, settings, topic_sentences, wait_for, write_lines
 
 import hogbatch_torch as hb
 from hogbatch_torch._formats.run_folder import CHECKPOINT
 
 OPTIONS = TINY | {"epochs": 4, "sample": 1e-3}
-
-
-def interrupt(trainer):
-    signal.raise_signal(signal.SIGINT)
 
 
 def train_until(fraction, source, **options):
@@ -33,7 +29,14 @@ def assert_identical(first, second):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"architecture": "cbow"}, {"algorithm": "hogwild"}, {"data.cache": False}],
+    [
+        {},
+        {"minibatch": "block"},
+        {"minibatch": "block", "architecture": "cbow"},
+        {"architecture": "cbow"},
+        {"algorithm": "hogwild"},
+        {"data.cache": False},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("layout", ["files", "one line", "list"])
@@ -90,6 +93,13 @@ def test_changed_config_is_refused_by_name(tmp_path, corpus):
     assert hb.train(corpus, output=tmp_path, window=3, overwrite=True, **OPTIONS).config.window == 3
 
 
+@pytest.mark.parametrize("change", [{"minibatch": "window"}, {"batch_size": 20}], ids=str)
+def test_other_step_is_refused(tmp_path, corpus, change):
+    train_until(0.3, corpus, output=tmp_path)
+    with pytest.raises(hb.HogBatchError, match="minibatch was 'auto' and is now 'window'"):
+        hb.train(corpus, output=tmp_path, **OPTIONS | change)
+
+
 @pytest.mark.parametrize("lines", [(0, 1), (3000, 3001)])
 def test_changed_corpus_is_refused_by_name(tmp_path, lines):
     sentences = topic_sentences(6000)
@@ -142,7 +152,7 @@ def test_damaged_checkpoint_is_named(tmp_path, corpus):
 
 
 def test_signals_and_kills_of_a_real_process_lose_nothing(tmp_path, corpus):
-    options = OPTIONS | {"dim": 300, "epochs": 150}
+    options = OPTIONS | {"dim": 300, "epochs": 150, "minibatch": "block"}
     command = [*HOGBATCH, "train", f"data.source={corpus}", *settings(output=tmp_path, **options)]
     endings = [(signal.SIGTERM, 143), (signal.SIGINT, 130), *[(signal.SIGKILL, -9)] * 3]
 

@@ -10,7 +10,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
-from helpers import ROOT, TINY, counts_of, purity, run, settings, topic_sentences, write_lines
+from helpers import (
+    ROOT,
+    TINY,
+    counts_of,
+    purity,
+    run,
+    settings,
+    skewed_ids,
+    topic_sentences,
+    write_lines,
+)
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import SyncConfig
@@ -85,6 +95,7 @@ def three(folder, sources, model):
             {"window": 5000, "negative": 15, "sync.every_words": 700},
             on_rank={"1": {"threads": 3}},
         ),
+        "block": job(text, {"minibatch": "block"}),
         "cbow": job(text, {"architecture": "cbow"}),
         "plain": job(text, {"sync": plain | {"every_words": 1000}}),
         "frozen": job(
@@ -103,7 +114,7 @@ def three(folder, sources, model):
     return run_jobs(folder, 3, jobs)
 
 
-@pytest.mark.parametrize("layout", [*LAYOUTS, "cbow", "plain", "slow", "own group"])
+@pytest.mark.parametrize("layout", [*LAYOUTS, "block", "cbow", "plain", "slow", "own group"])
 def test_each_word_is_trained_once_per_epoch_and_ranks_end_equal(three, model, layout):
     first, *others = reports = three[layout]
     assert seen_by(reports) == {word: 4 * count for word, count in COUNTS.items()}
@@ -164,6 +175,12 @@ def test_resumes_on_other_numbers_of_ranks(folder, sources, three):
     ]
     assert seen_by([*three["interrupted"], *four, *one]) == {w: 4 * n for w, n in COUNTS.items()}
     assert purity(hb.load(folder / "run")) > 0.99
+
+
+def test_skewed_ids_train_on_eight_ranks(tmp_path):
+    options = {"dim": 64, "window": 10, "negative": 15, "epochs": 2}
+    reports = run_jobs(tmp_path, 8, {"skewed": job(skewed_ids().tolist(), options)})["skewed"]
+    assert purity(hb.Model(reports[0]["words"], reports[0]["vectors"]), lambda n: n % 10) > 0.95
 
 
 def test_command_under_torchrun_speaks_once_and_divides_the_cores(tmp_path, corpus):

@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from helpers import ROOT, purity
+from helpers import ROOT, At, interrupt, purity
 
 import hogbatch_torch as hb
 
@@ -26,3 +26,15 @@ def test_version_1_checkpoint_resumes(tmp_path, messages):
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
     assert any("Resuming" in text for text in messages)
     assert model.summary["words"] == 4 * 3660 and purity(model) > 0.8
+
+
+def test_version_1_checkpoint_keeps_the_window_step(tmp_path, messages):
+    output = shutil.copytree(V1 / "unfinished", tmp_path / "run")
+    options = {"output": output, "dim": 4, "sample": 0, "epochs": 4, "threads": 1}
+    with pytest.raises(hb.HogBatchError, match="minibatch was 'window' and is now 'block'"):
+        hb.train(V1 / "corpus.txt", minibatch="block", **options)
+    with pytest.raises(KeyboardInterrupt):
+        hb.train(V1 / "corpus.txt", callbacks=[At(0, interrupt)], **options)
+    assert hb.train(V1 / "corpus.txt", **options).config.minibatch == "window"
+    steps = [text for text in messages if text.startswith("Training on")]
+    assert len(steps) == 2 and all(text.endswith("kernel.") for text in steps)

@@ -31,6 +31,8 @@ from hogbatch_torch._training.stepper import Stepper
     "options",
     [
         {},
+        {"minibatch": "window"},
+        {"minibatch": "block"},
         {"algorithm": "hogwild"},
         {"architecture": "cbow"},
         {"share_negatives": 1, "batch_size": 3},
@@ -44,18 +46,11 @@ def test_learns_the_topics(corpus, kernel, options):
 
 
 @pytest.mark.parametrize("private_rows", [None, 50])
-def test_learns_on_64_threads(private_rows):
-    model = hb.train(
-        topic_sentences(60_000), dim=20, sample=0, threads=64, private_rows=private_rows
-    )
+@pytest.mark.parametrize("minibatch", ["window", "block"])
+def test_learns_on_64_threads(private_rows, minibatch):
+    options = {"threads": 64, "private_rows": private_rows, "minibatch": minibatch}
+    model = hb.train(topic_sentences(60_000), dim=20, sample=0, **options)
     assert purity(model) > 0.99
-
-
-def test_bf16_is_reported_and_can_be_refused(corpus):
-    allowed, refused = (hb.train(corpus, allow_bf16=allow, **TINY) for allow in (True, False))
-    assert allowed.summary["bf16"] is torch.ops.hogbatch._has_bf16()
-    assert refused.summary["bf16"] is False
-    assert torch.equal(allowed.vectors, refused.vectors) != allowed.summary["bf16"]
 
 
 def test_training_on_plain_text_imports_no_slow_library(corpus):

@@ -172,6 +172,7 @@ def info_command(args: Namespace) -> None:
         "torch": torch.__version__,
         "python": platform.python_version(),
         "kernel": f"{_native.kernel()} (available: {', '.join(_native.kernels())})",
+        "back ends": ", ".join(_native.ops._backends()),
         "threads": _machine.default_threads(),
         "memory": f"{_machine.memory_limit() / 1e9:.1f} GB",
         "cache": cache_folder(),

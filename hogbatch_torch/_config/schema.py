@@ -169,14 +169,16 @@ class Config(_Section):
     """The passes over the text."""
     lr: Float | None = Field(default=None, gt=0, le=1e30)
     """The starting learning rate. Default: 0.025 for skip-gram, 0.05 for CBOW."""
+    minibatch: Literal["auto", "block", "window"] = "auto"
+    """Whether a step takes a block of words or, as in the paper, one window."""
     batch_size: Int = Field(default=20, ge=1, le=20_000)
-    """The most context words in one skip-gram step."""
+    """The most context words in one window step of skip-gram. If set, `auto` means `window`."""
     share_negatives: Int | None = Field(default=None, ge=1, le=64)
-    """How many distant windows share negatives; 1 in the paper. Default: 8, less on many ranks."""
+    """How many distant windows share negatives: 8 unless set. If set, `auto` means `window`."""
     private_rows: Int | None = Field(default=None, ge=0, le=65_536)
     """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
     allow_bf16: bool = True
-    """Whether to multiply in bf16 on CPUs where that is faster. The weights stay float32."""
+    """Whether products may have 8-bit factors, or must be float32. The weights always are."""
     threads: Int | None = Field(default=None, ge=1, le=1_024)
     """The threads per rank. Default: the cores that the process may use."""
     seed: Int = Field(default=1, ge=0, lt=2**63)
@@ -227,7 +229,7 @@ class Config(_Section):
     def to_yaml(self) -> str:
         """The config as a file. Credentials, and objects given from Python, are left out."""
         nested: dict[str, Any] = {}
-        for key, value in self._plain().items():
+        for key, value in self._stored().items():
             section, _, name = key.rpartition(".")
             (nested.setdefault(section, {}) if section else nested)[name] = value
         return yaml.safe_dump(nested, sort_keys=False)
@@ -236,6 +238,22 @@ class Config(_Section):
         """The keys that were set, as opposed to left at their defaults."""
         names = self.model_fields_set | _SECTIONS.keys()
         return flatten({name: getattr(self, name) for name in names}, _SECTIONS)
+
+    def _window_keys(self) -> list[str]:
+        """The keys that are set, of those that only the window step has."""
+        is_set = {
+            "batch_size": "batch_size" in self.model_fields_set,
+            "share_negatives": self.share_negatives is not None,
+        }
+        return [key for key in is_set if is_set[key]]
+
+    def _asked_minibatch(self) -> str:
+        return "window" if self.minibatch == "auto" and self._window_keys() else self.minibatch
+
+    def _stored(self) -> dict[str, Any]:
+        """Values that read back as this config. Merely to name `batch_size` would change it."""
+        unset = {"batch_size"} - self.model_fields_set
+        return {key: value for key, value in self._plain().items() if key not in unset}
 
     def _plain(self) -> dict[str, Any]:
         values = {}

@@ -48,7 +48,7 @@ def save_checkpoint(folder: Path, run: Run, state: State) -> None:
         "state": asdict(state),
         "integers": run.vocabulary.integers,
         "corpus": run.vocabulary.corpus,
-        "config": run.config and run.config._plain(),
+        "config": run.config and run.config._stored(),
         "phrases": None if run.phrases is None else run.phrases._to_json(),
         "metrics": run.metrics,
         "summary": run.summary,

@@ -47,7 +47,9 @@ class Loop:
         self._config, self._state, self._stop = session.config, session.state, stop
         self._total = self._state.epoch_words * self._config.epochs
         self._shares, self._own_part, active = self._deal()
-        self._stepper = Stepper(self._config, session.counts, session.weights, active)
+        has_ids = session.run.vocabulary.integers
+        self._stepper = Stepper(self._config, session.counts, has_ids, session.weights, active)
+        self.method = self._stepper.method
         self._averaging = Averaging(
             session.weights.padded,
             group,

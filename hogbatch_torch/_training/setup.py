@@ -54,7 +54,8 @@ class Session:
 
 
 def _settings(config: Config) -> dict[str, Any]:
-    return {k: v for k, v in config._plain().items() if not k.startswith(_LOCAL_KEYS)}
+    values = config._plain() | {"minibatch": config._asked_minibatch()}
+    return {key: value for key, value in values.items() if not key.startswith(_LOCAL_KEYS)}
 
 
 def _resolve(config: Config) -> Config:
@@ -63,6 +64,10 @@ def _resolve(config: Config) -> Config:
             "algorithm=hogwild is a skip-gram baseline. For the original CBOW, leave algorithm "
             "out and set share_negatives=1."
         )
+    if config.minibatch == "block" and config.algorithm == "hogwild":
+        raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
+    if config.minibatch == "block" and (keys := config._window_keys()):
+        log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
     if config.freeze and config.init_from is None:
         raise HogBatchError("freeze=true needs init_from. Set that too.")
     # As Locations, a list of files reaches the saved config.
@@ -73,6 +78,8 @@ def _resolve(config: Config) -> Config:
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """Keys that a later release adds are not in `before`, and so are no change."""
+    if "minibatch" not in before and now["minibatch"] != "auto":
+        before = before | {"minibatch": "window"}
     changes = [
         f"{key} has changed" if key in ("data.phrases", "data.vocab", "init_from")
         else f"{key} was {before[key]!r} and is now {now[key]!r}"
@@ -223,6 +230,9 @@ def prepare(config: Config, group: Group) -> Session:
         names = (part.name for part in corpus.parts)
         identity["checksums"] = [list(item) for item in zip(names, census.checksums, strict=True)]
     resumption.require_same(identity)
+
+    if resumption.state and "minibatch" not in resumption.state.identity:
+        config = config.replace(minibatch="window")  # the only step that its release had
 
     if earlier:
         vocabulary, counts = earlier.extend(found, config)

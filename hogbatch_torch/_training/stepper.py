@@ -1,5 +1,6 @@
 """Calls the training op on a chunk, with the tables and settings that it needs."""
 
+from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import torch
 from .._config import Config
 from .._console import log
 from .._native import ops
+from .method import Workload, choose_method, mean_contexts
 from .weights import Weights, padded, zeros_on_huge_pages
 
 # Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
 _MULTIPLY_ADDS_PER_CHUNK = 4e9
+_COST_OF_STEP = {"block": 0.75, "window": 1, "hogwild": 4}
 _CHUNKS_PER_RUN = 100
 _SMALLEST_CHUNK = 2048
 # Copying and merging a private row costs as much as a few visits to a shared one.
@@ -46,13 +49,10 @@ def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     return np.exp(logs - logs.max())
 
 
-def uses_bf16(config: Config) -> bool:
-    is_hogbatch = (config.algorithm, config.architecture) == ("hogbatch", "skipgram")
-    return config.allow_bf16 and is_hogbatch and bool(ops._has_bf16())
-
-
 class Stepper:
-    def __init__(self, config: Config, counts: np.ndarray, weights: Weights, ranks: int) -> None:
+    def __init__(
+        self, config: Config, counts: np.ndarray, has_ids: bool, weights: Weights, ranks: int
+    ) -> None:
         assert config.threads is not None
         self._config, self._weights, self._threads = config, weights, config.threads
         keep = keep_probabilities(counts, config.sample)
@@ -66,16 +66,7 @@ class Stepper:
         self._keep = torch.from_numpy(without_even_tail(keep)).float()
         self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
 
-        is_hogwild = config.algorithm == "hogwild"
-        # Sharing makes a negative's update noisier, which the higher rates of many ranks amplify.
-        shared = config.share_negatives or min(8, max(2, 16 // ranks))
-        self._share_negatives = 1 if is_hogwild else shared
-        self._method: str = config.algorithm
-        self._batch_size = 1 if is_hogwild else config.batch_size
-        if config.architecture == "cbow":
-            self._method, self._batch_size = "cbow", 2 * config.window
-        if uses_bf16(config):
-            self._method = "hogbatch_bf16"
+        self.method = choose_method(config, Workload(kept, has_ids, ranks))
 
         self._copies = None
         if rows := self._private_rows(kept, int(words), ranks):
@@ -89,7 +80,7 @@ class Stepper:
             return 0
         if config.private_rows is not None:
             return min(config.private_rows, len(kept))
-        if config.algorithm == "hogwild":
+        if self.method.step == "hogwild":
             return 0
         visits = kept / words * self.chunk_size(words * config.epochs // ranks) / self._threads
         worthwhile = int((visits >= _VISITS_PER_PRIVATE_COPY).sum())
@@ -99,9 +90,8 @@ class Stepper:
 
     def chunk_size(self, total_words: int) -> int:
         config = self._config
-        contexts = 2 * config.window if config.fixed_window else config.window + 1
-        pairs = self._kept_share * contexts * (config.negative + 1)
-        cost = pairs * 3 * max(padded(config.dim), 64) * (4 if self._method == "hogwild" else 1)
+        pairs = self._kept_share * mean_contexts(config) * (config.negative + 1)
+        cost = pairs * 3 * max(padded(config.dim), 64) * _COST_OF_STEP[self.method.step]
         prompt = self._threads * max(64, min(_MULTIPLY_ADDS_PER_CHUNK / cost, 1 << 19))
         # Enough chunks for a curve, as long as each keeps all threads busy.
         smooth = max(total_words / _CHUNKS_PER_RUN, _SMALLEST_CHUNK * 16 * self._threads)
@@ -115,16 +105,15 @@ class Stepper:
             torch.from_numpy(ids),
             self._keep,
             self._noise,
-            config.window,
-            not config.fixed_window,
-            config.negative,
-            self._batch_size,
-            self._share_negatives,
-            int(seed[0]) >> 1,
-            self._method,
-            *lr,
             self._copies,
             self._weights.frozen_in,
             self._weights.frozen_out,
+            **asdict(self.method),
+            seed=int(seed[0]) >> 1,
+            window=config.window,
+            shrink_window=not config.fixed_window,
+            negative=config.negative,
+            lr_start=lr[0],
+            lr_end=lr[1],
         )
         return Outcome(*totals.tolist())

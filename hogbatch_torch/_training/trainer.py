@@ -19,12 +19,12 @@ from .._formats.checkpoint import save_checkpoint
 from .._formats.run_folder import claim, save_run
 from .._machine import default_threads, using_threads
 from .._model import Model
+from . import backends
 from .callbacks import Callback, Progress
 from .loop import Loop
 from .reporting import Evaluation, MetricsLog, ProgressBar
 from .setup import Session, prepare
 from .signals import Signals, Terminated
-from .stepper import uses_bf16
 
 
 class Trainer:
@@ -62,6 +62,7 @@ class Trainer:
             return self.model
         config = self.config
         _native.kernel()  # a wrong HOGBATCH_KERNEL is reported before any work
+        backends.candidates()  # and so is a wrong HOGBATCH_BACKEND
         with contextlib.ExitStack() as stack:
             stack.enter_context(using_threads(config.threads or default_threads()))
             group = stack.enter_context(join_group(config.sync.timeout))
@@ -93,8 +94,8 @@ class Trainer:
         self._reported = loop.progress()
         is_fresh = not session.state.words
         log.info(
-            f"Training on {group.size} rank(s) of {session.config.threads} thread(s), with the "
-            f"{_native.kernel()} kernel{' and bf16 products' * uses_bf16(session.config)}."
+            f"Training on {group.size} rank(s) of {session.config.threads} thread(s), with "
+            f"{loop.method}."
         )
         own = [ProgressBar(self._reported.fraction), MetricsLog(session.run, self._folder)]
         callbacks = [*own, *self._callbacks] if group.rank == 0 else []
@@ -106,7 +107,7 @@ class Trainer:
                 signals.received = signal.SIGINT
 
         def checkpoint() -> None:
-            self._summarise(session, group, loop.progress())
+            self._summarise(session, group, loop)
             if self._folder:
                 save_checkpoint(self._folder, session.run, session.state)
 
@@ -128,7 +129,7 @@ class Trainer:
                 f"Nothing was learnt: of the {session.state.epoch_words:,} words, no two stood in "
                 "one sentence after subsampling. Give a sentence per line, or set sample=0."
             )
-        self._summarise(session, group, loop.progress())
+        self._summarise(session, group, loop)
         if self._folder:
             save_run(self._folder, session.run)
             log.info(f"Saved the run in {self._folder}.")
@@ -148,7 +149,8 @@ class Trainer:
             for _ in range(math.floor(before), math.floor(progress.epoch)):
                 callback.on_epoch_end(self, progress)
 
-    def _summarise(self, session: Session, group: Group, progress: Progress) -> None:
+    def _summarise(self, session: Session, group: Group, loop: Loop) -> None:
+        progress = loop.progress()
         session.run.summary.update(
             words=progress.words,
             epochs=progress.epoch,
@@ -158,8 +160,7 @@ class Trainer:
             scores=self._reported.scores,
             vocab_size=len(session.run.vocabulary),
             dim=session.config.dim,
-            kernel=_native.kernel(),
-            bf16=uses_bf16(session.config),
+            **loop.method.summary(),
             threads=session.config.threads,
             ranks=group.size,
             syncs=session.state.syncs,
