@@ -24,10 +24,18 @@ class Finished:
 
 
 def run(command: list[object], **environment: str) -> Finished:
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
+    """Runs in an empty folder, since some peers leave files there. So paths must be absolute."""
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        tempfile.TemporaryFile("w+", errors="replace") as log,
+    ):
         started = time.perf_counter()
         process = subprocess.Popen(
-            list(map(str, command)), stdout=log, stderr=log, env=os.environ | environment
+            list(map(str, command)),
+            stdout=log,
+            stderr=log,
+            cwd=scratch,
+            env=os.environ | environment,
         )
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
@@ -39,12 +47,18 @@ def run(command: list[object], **environment: str) -> Finished:
     return Finished(output, seconds, usage.ru_maxrss * 1024 / 1e6)
 
 
-def train(source: object, output: Path, ranks: int = 1, **settings: object) -> list[object]:
+def train(
+    source: object, output: Path, ranks: int = 1, python: str = sys.executable, **settings: object
+) -> list[object]:
     """The command that trains with the paper's settings, changed by `settings`."""
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
     values = PAPER | {"data.source": source, "output": output, "overwrite": True} | settings
-    program = [HOGBATCH[0], *(launcher if ranks > 1 else []), *HOGBATCH[1:]]
+    program = [python, *(launcher if ranks > 1 else []), *HOGBATCH[1:]]
     return [*program, "train", *(f"{key}={value}" for key, value in values.items())]
+
+
+def absolute(path: str) -> Path:
+    return Path(path).absolute()
 
 
 def summary(output: Path) -> dict:
@@ -57,7 +71,9 @@ def gensim_scores(vectors: Path) -> dict[str, float]:
         run([*HOGBATCH, "export", vectors, vectors := vectors / "vectors.bin"])
     # In a process of its own, since a child's peak memory starts from its parent's.
     return json.loads(
-        run([sys.executable, __file__, vectors], OPENBLAS_NUM_THREADS="1").output.splitlines()[-1]
+        run(
+            [sys.executable, os.path.abspath(__file__), vectors], OPENBLAS_NUM_THREADS="1"
+        ).output.splitlines()[-1]
     )
 
 

@@ -2,21 +2,16 @@
 
 import argparse
 import os
-import platform
 import shutil
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import HOGBATCH, PAPER, gensim_scores, run, spread, summary, write_results
-from systems import SYSTEMS, named_peers
+from common import PAPER, absolute, gensim_scores, spread, write_results
+from systems import SYSTEMS, Ours, add_peer_arguments, named_peers
 
 CORES = len(os.sched_getaffinity(0))
-# Per word read, at the paper's settings: .55 of the words are kept, each with 5 contexts, 6 output
-# rows and three products. A kept word is a new context row, a new target and 5/8 new negatives.
-FLOPS_PER_WORD = 0.55 * 5 * 6 * 3 * 2 * PAPER["dim"]
-ROWS_PER_WORD = 0.55 * (2 + 5 / 8)
 
 
 def one_file(corpus: Path, scratch: Path) -> Path:
@@ -28,15 +23,6 @@ def one_file(corpus: Path, scratch: Path) -> Path:
             with shard.open("rb") as lines:
                 shutil.copyfileobj(lines, text)
     return scratch / "text"
-
-
-def machine_limits(scratch: Path, rows: int, threads: int) -> dict[str, float]:
-    info = run([*HOGBATCH, "info"]).output
-    flags = ["-mavx512f"] * ("avx512" in info) + ["-mavx2", "-mfma"] * ("avx2" in info)
-    source, program = Path(__file__).with_name("machine.cpp"), scratch / "machine"
-    run(["c++", "-O3", "-fopenmp", "-ffp-contract=fast", *flags, source, "-o", program])
-    output = run([program, rows, PAPER["dim"]], OMP_NUM_THREADS=str(threads)).output
-    return dict(zip(("gflops", "random_rows_per_second"), map(float, output.split()), strict=True))
 
 
 def print_table(results: dict) -> None:
@@ -53,6 +39,17 @@ def print_table(results: dict) -> None:
             cells.append(f"{middle} ({low}-{high})")
         cells += [f"{figures[key]:.3f}" for key in ("ws353", "simlex999", "google")]
         print(f"| {' | '.join(cells)} |")
+
+
+def print_ratios(results: dict) -> None:
+    for name, theirs in results.items():
+        own = "hogbatch-cbow" if name.endswith("cbow") else "hogbatch"
+        if own != name and own in results:
+            speed, seconds = (
+                results[own][key]["median"] / theirs[key]["median"]
+                for key in ("words_per_second", "process_seconds")
+            )
+            print(f"{own} trains {speed:.2f}x {name}; the whole process is {1 / seconds:.2f}x")
 
 
 def draw(results: dict, scaling: dict, path: Path) -> None:
@@ -76,18 +73,22 @@ def draw(results: dict, scaling: dict, path: Path) -> None:
 
 
 def main() -> None:
-    usual = [name for name in SYSTEMS if "avx2" not in name or platform.machine() == "x86_64"]
+    usual = [name for name in SYSTEMS if name != "hogbatch-avx2"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--corpus", type=Path, default=os.environ.get("HOGBATCH_LM1B"))
-    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=usual)
-    parser.add_argument("--peer", action="append", default=[], metavar="NAME=COMMAND")
+    parser.add_argument("--corpus", type=absolute, default=os.environ.get("HOGBATCH_LM1B"))
+    parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=usual)
+    add_peer_arguments(parser)
+    parser.add_argument("--dim", type=int, default=PAPER["dim"])
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
     if not args.corpus:
         parser.error("give --corpus, or set HOGBATCH_LM1B")
-    systems = {name: SYSTEMS[name] for name in ("hogbatch", *args.systems)} | named_peers(args.peer)
+    systems = {name: SYSTEMS[name] for name in ("hogbatch", *args.systems)} | named_peers(args)
+    if args.release and "hogbatch-cbow" in systems:
+        systems["release-cbow"] = Ours({"architecture": "cbow"}, python=args.release)
+    settings = {"threads": args.threads, "dim": args.dim}
 
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -96,15 +97,15 @@ def main() -> None:
         for seed in range(1, args.repeats + 1):
             for name, system in systems.items():
                 output = scratch / f"{name}-{seed}"
-                runs[name].append(system.measure(text, output, threads=args.threads, seed=seed))
+                runs[name].append(system.measure(text, output, seed=seed, **settings))
                 print(name, runs[name][-1].figures(), flush=True)
-        rows = 2 * summary(runs["hogbatch"][0].vectors)["vocab_size"]
-        limits = machine_limits(scratch, rows, args.threads)
 
         scaling = {name: {} for name in ("hogbatch", "hogwild") if name in systems}
         for threads in sorted({min(2**n, args.threads) for n in range(11)}):
             for name, by_threads in scaling.items():
-                once = systems[name].measure(text, scratch / "scaling", threads=threads, epochs=1)
+                once = systems[name].measure(
+                    text, scratch / "scaling", **settings | {"threads": threads, "epochs": 1}
+                )
                 by_threads[threads] = once.words_per_second
 
         with ThreadPoolExecutor(CORES) as pool:
@@ -126,16 +127,11 @@ def main() -> None:
             key: (spread if key in runs[name][0].figures() else statistics.mean)(values)
             for key, values in columns.items()
         }
-    everything = {"results": results, "limits": limits, "scaling": scaling, "runs": every_run}
-    write_results(args.out, "compare", {"threads": args.threads, **everything})
-    draw(results, scaling, args.out / "compare.png")
+    everything = {"results": results, "scaling": scaling, "runs": every_run}
+    write_results(args.out, f"compare-dim{args.dim}", settings | everything)
+    draw(results, scaling, args.out / f"compare-dim{args.dim}.png")
     print_table(results)
-    speed = results["hogbatch"]["words_per_second"]["median"]
-    for name, figures in results.items():
-        print(f"hogbatch trains {speed / figures['words_per_second']['median']:.1f}x {name}")
-    peak, rate = limits.values()
-    print(f"FMA peak {peak:.0f} GFLOP/s, of which we use {speed * FLOPS_PER_WORD / peak / 1e9:.0%}")
-    print(f"{rate / 1e6:.1f}M random rows/s, of which we use {speed * ROWS_PER_WORD / rate:.0%}")
+    print_ratios(results)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from common import summary, write_results
-from systems import Ours, named_peers
+from systems import Ours, add_peer_arguments, named_peers
 
 VOCABULARY = 1_115_011
 WORDS_PER_LINE = 25
@@ -41,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("settings", nargs="*", metavar="key=value", help="more config keys")
     parser.add_argument("--words", type=int, default=800_000_000)
-    parser.add_argument("--peer", action="append", default=[], metavar="NAME=COMMAND")
+    add_peer_arguments(parser)
     parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)))
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
@@ -55,9 +55,7 @@ def main() -> None:
         with ProcessPoolExecutor() as pool:
             list(pool.map(write_tenth, tenths, [args.words // 10] * 10, range(10)))
         os.sync()
-        plan = [
-            (f"{name}, a tenth", peer, tenths[0]) for name, peer in named_peers(args.peer).items()
-        ]
+        plan = [(f"{name}, a tenth", peer, tenths[0]) for name, peer in named_peers(args).items()]
         plan += [("hogbatch, a tenth", ours, tenths[0]), ("hogbatch", ours, text)]
         for name, system, source in plan:
             measurement = system.measure(source, output, threads=args.threads, epochs=1)

@@ -6,13 +6,13 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from common import gensim_scores, run, summary, train, write_results
+from common import absolute, gensim_scores, run, summary, train, write_results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("settings", nargs="*", metavar="key=value", help="more config keys")
-    parser.add_argument("--corpus", default=os.environ.get("HOGBATCH_LM1B"))
+    parser.add_argument("--corpus", type=absolute, default=os.environ.get("HOGBATCH_LM1B"))
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 8])
     parser.add_argument("--dim", type=int, default=300)
     parser.add_argument("--repeats", type=int, default=1, help="each with another seed")

@@ -4,10 +4,11 @@ import re
 import shlex
 import shutil
 import sys
+from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from common import PAPER, Finished, run, summary, train
+from common import PAPER, Finished, absolute, run, summary, train
 
 FLAGS = {
     "dim": "-size",
@@ -39,11 +40,12 @@ class Measurement:
 class Ours:
     settings: dict = field(default_factory=dict)
     kernel: str = ""
+    python: str = sys.executable
 
     def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
         """With an empty cache, so that it counts and parses the text as the peers do."""
         cache = output.with_name("cache")
-        command = train(text, output, **settings | self.settings)
+        command = train(text, output, python=self.python, **settings | self.settings)
         process = run(command, HOGBATCH_CACHE=str(cache), HOGBATCH_KERNEL=self.kernel)
         shutil.rmtree(cache)
         return Measurement(summary(output)["words_per_second"], process, output)
@@ -71,9 +73,9 @@ class Peer:
 GENSIM = [sys.executable, str(Path(__file__).with_name("gensim_peer.py"))]
 SYSTEMS = {
     "hogbatch": Ours(),
-    "hogbatch-float32": Ours({"allow_bf16": False}),
+    "hogbatch-window": Ours({"minibatch": "window"}),
     "hogbatch-avx2": Ours(kernel="avx2"),
-    "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0, "allow_bf16": False}),
+    "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
     "hogbatch-cbow": Ours({"architecture": "cbow"}),
@@ -81,7 +83,16 @@ SYSTEMS = {
 }
 
 
-def named_peers(arguments: list[str]) -> dict[str, Peer]:
-    """From NAME=COMMAND."""
-    pairs = (argument.split("=", 1) for argument in arguments)
-    return {name: Peer(shlex.split(command)) for name, command in pairs}
+def add_peer_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--peer", action="append", default=[], metavar="NAME=COMMAND")
+    parser.add_argument(
+        "--release", type=absolute, metavar="PYTHON", help="one that has an earlier release"
+    )
+
+
+def named_peers(args: Namespace) -> dict[str, Ours | Peer]:
+    peers = {"release": Ours(python=args.release)} if args.release else {}
+    for name, command in (argument.split("=", 1) for argument in args.peer):
+        program, *flags = shlex.split(command)
+        peers[name] = Peer([absolute(shutil.which(program) or program), *flags])
+    return peers
