@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._config.values import read_small_text
 from ._errors import HogBatchError, MissingExtraError
-from ._files import PathLike
+from ._files.paths import PathLike
+from ._files.small_text import read_small_text
 from ._queries import unit
 
 SIMILARITY_SETS = {"ws353": "wordsim353.tsv", "simlex999": "simlex999.txt"}

@@ -18,7 +18,7 @@ from ._data.phrases import Phrases
 from ._data.vocabulary import Vocabulary
 from ._errors import HogBatchError, OutputExistsError, import_extra
 from ._evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
-from ._files import PathLike, existing
+from ._files.paths import PathLike, existing
 from ._formats import exports
 from ._formats.run_folder import CHECKPOINT, Run, claim, load_run, save_run
 from ._formats.vector_files import load_vector_file

@@ -8,7 +8,7 @@ import torch
 
 from ._console import printable
 from ._errors import HogBatchError, import_extra
-from ._files import existing
+from ._files.paths import existing
 from ._formats.run_folder import read_metrics
 from ._model import Model
 from ._queries import unit

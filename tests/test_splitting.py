@@ -11,8 +11,8 @@ from helpers import read
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hogbatch_torch._data import blocks
 from hogbatch_torch._data.blocks import as_tensor, words_from_tensors
+from hogbatch_torch._files import separators
 from hogbatch_torch._machine import using_threads
 from hogbatch_torch._native import classes
 
@@ -62,7 +62,7 @@ def test_sentences_survive_block_edges(tmp_path, text, block_bytes, encoding):
     path = tmp_path / "text.txt"
     path.write_bytes(f"x{text}".encode(encoding))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "BLOCK_BYTES", block_bytes)
+        patch.setattr(separators, "BLOCK_BYTES", block_bytes)
         assert read(path, cache=False) == sentences_of(f"x{text}")
 
 

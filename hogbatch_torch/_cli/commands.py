@@ -17,7 +17,8 @@ import hogbatch_torch as hb
 from .._config import Config, parse_overrides
 from .._console import printable
 from .._errors import HogBatchError
-from .._files import atomic, existing
+from .._files.paths import existing
+from .._files.writing import atomic
 
 if TYPE_CHECKING:
     from .._model import Model
@@ -148,7 +149,8 @@ def phrases_command(args: Namespace) -> None:
 
 
 def cache_command(args: Namespace) -> None:
-    from .._data.cache import cache_folder, entries
+    from .._data.cache import entries
+    from .._files.paths import cache_folder
 
     folder = cache_folder(args.dir)
     found = list(entries(folder))
@@ -165,7 +167,7 @@ def info_command(args: Namespace) -> None:
     import torch
 
     from .. import _machine, _native
-    from .._data.cache import cache_folder
+    from .._files.paths import cache_folder
 
     facts = {
         "hogbatch-torch": hb.__version__,

@@ -11,7 +11,7 @@ import hogbatch_torch as hb
 from .._config import Config
 from .._console import log
 from .._errors import HogBatchError
-from .._files import atomic, writing
+from .._files.writing import atomic, writing
 from .commands import import_torch
 
 _KEYS = {

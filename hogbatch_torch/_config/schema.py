@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from .._console import without_secrets
 from .._errors import HogBatchError
-from .._files import PathLike
+from .._files.paths import PathLike
 from .suggestions import unknown_key
 from .values import Locations, flatten, read_yaml
 

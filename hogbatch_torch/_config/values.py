@@ -4,7 +4,6 @@ Values stay text until the schema gives them a type. YAML's own guesses would re
 string, `010` as 8 and a column named `no` as False.
 """
 
-import codecs
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -12,39 +11,14 @@ from typing import Any
 import yaml
 
 from .._errors import HogBatchError
-from .._files import PathLike, existing
+from .._files.paths import PathLike, existing
+from .._files.small_text import read_small_text
 
 _LARGEST_UNNAMED_CONFIG = 1 << 16
 
 
 class Locations(list[str]):
     """A list known to hold paths or URLs, where a plain list might hold sentences."""
-
-
-def text_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark declares."""
-    marks = [
-        ("utf-32", (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-        ("utf-16", (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-        ("utf-8-sig", (codecs.BOM_UTF8,)),
-    ]
-    return next((name for name, mark in marks if head.startswith(mark)), None)
-
-
-def read_small_text(path: PathLike) -> str:
-    """A file of settings or test items, with its line ends made plain."""
-    file = existing(path)
-    if file.is_dir():
-        raise HogBatchError(f"{file} is a folder. Give a file.")
-    raw = file.read_bytes()
-    try:
-        text = raw.decode(text_encoding(raw) or "utf-8")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise HogBatchError(f"{file}, line {line}: not valid UTF-8. Save it as UTF-8.") from None
-    if "\0" in text:
-        raise HogBatchError(f"{file} is binary, or UTF-16 with no byte-order mark. Use UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _value(node: yaml.Node, where: str) -> Any:

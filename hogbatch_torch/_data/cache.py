@@ -5,40 +5,22 @@ renaming, so a kill leaves none half written.
 """
 
 import contextlib
-import json
 import os
 import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import xxhash
 
 from .._config import DataConfig
 from .._console import log
-from .._files import FORMAT_VERSION
+from .._files.paths import cache_folder, scratch_folder
 
 _ABOUT = "about.txt"
 _IDS_PER_PIECE = 1 << 20
 _DISK_TO_LEAVE = 1 << 28
-
-
-def cache_folder(given: str | None = None) -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "hogbatch")
-    return Path(given or os.environ.get("HOGBATCH_CACHE") or default).expanduser()
-
-
-def scratch_folder(config: DataConfig) -> Path:
-    """A place for large temporary files. /tmp comes second, because it is often memory."""
-    folder = cache_folder(config.cache_dir)
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    return Path(tempfile.gettempdir())
 
 
 def entries(folder: Path) -> Iterator[tuple[Path, int, str]]:
@@ -47,10 +29,6 @@ def entries(folder: Path) -> Iterator[tuple[Path, int, str]]:
         if re.fullmatch(r"(counts|ids|temporary)-\w+", about.parent.name):
             size = sum(file.stat().st_size for file in about.parent.iterdir())
             yield about.parent, size, about.read_text(errors="replace")
-
-
-def fingerprint(*facts: Any) -> str:
-    return xxhash.xxh3_128_hexdigest(json.dumps([FORMAT_VERSION, *facts]).encode())
 
 
 class Entry:

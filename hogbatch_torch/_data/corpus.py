@@ -8,8 +8,9 @@ import numpy as np
 
 from .._config import DataConfig
 from .._errors import HogBatchError
+from .._files.versioned import fingerprint
 from .blocks import Block, as_tensor
-from .cache import Entry, fingerprint
+from .cache import Entry
 from .cleanup import CLEANUP_KEYS, clean
 from .locations import network_errors
 from .shares import cut_into_shares

@@ -14,9 +14,10 @@ import xxhash
 from .._console import Bar, log
 from .._distributed.group import Group
 from .._errors import HogBatchError
+from .._files.separators import token_too_long
 from .._machine import memory_limit
 from .._native import classes
-from .blocks import Block, as_tensor, token_too_long
+from .blocks import Block, as_tensor
 from .corpus import Corpus
 from .prefetch import Prefetch
 from .shares import deal

@@ -17,8 +17,9 @@ from datasets.packaged_modules.parquet.parquet import Parquet
 from .._config import DataConfig
 from .._console import without_secrets
 from .._errors import HogBatchError
+from .._files.file import File
 from .blocks import Block
-from .locations import File, reach
+from .locations import reach
 from .part import Part
 from .rows import column_blocks, column_of_schema
 from .text_files import FilePart

@@ -14,11 +14,12 @@ from .._config import Config
 from .._console import at_least
 from .._distributed.group import Group
 from .._errors import HogBatchError
-from .._files import PathLike, existing, read_json, reading, write_json
+from .._files.paths import PathLike, existing
+from .._files.separators import TOKEN_END
+from .._files.versioned import fingerprint, read_json, reading, write_json
 from .._machine import default_threads, using_threads
 from .._native import classes
-from .blocks import TOKEN_END, Block, as_tensor, words_to_tensors
-from .cache import fingerprint
+from .blocks import Block, as_tensor, words_to_tensors
 from .cleanup import CLEANUP_KEYS
 from .corpus import Corpus
 from .counting import Census, take_census

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from .._console import log
 from .._errors import HogBatchError
-from . import blocks
-from .blocks import TEXT, TOKEN_END, TOKENS, Block, recut
+from .._files import separators as cutting
+from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
+from .blocks import Block
 
 _ROWS_TO_FIND_COLUMN = 500
 _END: Any = object()
@@ -102,7 +103,7 @@ def column_blocks(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[Bl
     separators = TEXT if kind == "text" else TOKENS
     end = separators.line_ends[0]
     data = _join(lines, [len(lines)], end)[0].as_py() + end
-    step = blocks.BLOCK_BYTES
+    step = cutting.BLOCK_BYTES
     pieces = (data[start : start + step] for start in range(0, len(data), step))
     yield from (Block(piece, kind) for piece in recut(pieces, where, separators))
 
@@ -188,7 +189,7 @@ def row_blocks(
     size = 0
     for cell in _cells(rows, wanted, where, column):
         is_list = isinstance(cell, list)
-        if batch and (size >= blocks.BLOCK_BYTES // 4 or is_list != isinstance(batch[0], list)):
+        if batch and (size >= cutting.BLOCK_BYTES // 4 or is_list != isinstance(batch[0], list)):
             yield from column_blocks(_to_array(batch, where), where)
             batch, size = [], 0
         # A copy, because a generator may hand out one list again and again.

@@ -11,9 +11,10 @@ from typing import Any
 from .._config import DataConfig, Locations
 from .._console import log
 from .._errors import HogBatchError
-from . import decoding
-from .cache import scratch_folder
-from .locations import File, find_files, network_errors
+from .._files import decoding
+from .._files.file import File
+from .._files.paths import scratch_folder
+from .locations import find_files, network_errors
 from .objects import ObjectPart, Spool
 from .part import Part
 from .text_files import CsvFile, JsonLinesFile, TextFile

@@ -19,9 +19,9 @@ import xxhash
 
 from .._config import DataConfig
 from .._errors import HogBatchError
+from .._files.decoding import Decoder
+from .._files.file import File
 from .blocks import Block
-from .decoding import Decoder
-from .locations import File
 from .part import Part
 from .rows import choose_column, column_of_rows, row_blocks
 

@@ -10,9 +10,10 @@ import pyarrow as pa
 import torch
 import xxhash
 
-from .._config.values import read_small_text
 from .._errors import HogBatchError
-from .._files import PathLike, existing, read_json, reading, write_json
+from .._files.paths import PathLike, existing
+from .._files.small_text import read_small_text
+from .._files.versioned import read_json, reading, write_json
 from .._native import classes
 from .blocks import words_from_tensors, words_to_tensors
 

@@ -10,7 +10,7 @@ from .._data.blocks import as_tensor
 from .._data.chunks import Place
 from .._data.phrases import Phrases
 from .._data.vocabulary import Vocabulary
-from .._files import reading
+from .._files.versioned import reading
 from .run_folder import CHECKPOINT, Run
 from .tensors import read_tensors, write_tensors
 

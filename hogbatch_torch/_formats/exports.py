@@ -13,7 +13,7 @@ import pyarrow as pa
 import torch
 
 from .._errors import HogBatchError
-from .._files import atomic
+from .._files.writing import atomic
 from .._machine import require_memory
 from .tensors import all_finite, row_slices
 

@@ -18,7 +18,8 @@ from .._console import log
 from .._data.phrases import PHRASES_FILE, Phrases
 from .._data.vocabulary import VOCABULARY_FILE, Vocabulary
 from .._errors import HogBatchError, OutputExistsError
-from .._files import FORMAT_VERSION, atomic, read_json, reading, write_json, writing
+from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
+from .._files.writing import atomic, writing
 from .tensors import all_finite, read_tensors, write_tensors
 
 MATRICES = "model.safetensors"

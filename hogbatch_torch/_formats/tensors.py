@@ -8,7 +8,8 @@ from typing import Any
 import safetensors
 import torch
 
-from .._files import FORMAT_VERSION, atomic, check_version
+from .._files.versioned import FORMAT_VERSION, check_version
+from .._files.writing import atomic
 
 _TYPES = {torch.int64: "I64", torch.float32: "F32", torch.uint8: "U8"}
 

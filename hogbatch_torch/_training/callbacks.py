@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._console import log
 from .._errors import HogBatchError, import_extra
-from .._files import PathLike
+from .._files.paths import PathLike
 
 if TYPE_CHECKING:
     from .trainer import Trainer

@@ -10,7 +10,7 @@ from .._config import Config
 from .._console import Bar, log
 from .._errors import MissingExtraError
 from .._evaluate import Scorer, read_pairs, read_questions, set_names
-from .._files import writing
+from .._files.writing import writing
 from .._formats.run_folder import METRICS, Run, is_finished, write_settings
 from .callbacks import Callback, Progress
 

@@ -10,7 +10,6 @@ import safetensors.torch
 
 from .._config import Config
 from .._console import log
-from .._data.cache import cache_folder, fingerprint
 from .._data.chunks import Place
 from .._data.corpus import SENTENCE_END, Corpus, EncodedCorpus
 from .._data.counting import Census, take_census
@@ -20,6 +19,8 @@ from .._data.sources import recognise_locations
 from .._data.vocabulary import Vocabulary
 from .._distributed.group import Group, require_agreement
 from .._errors import HogBatchError, MissingFileError
+from .._files.paths import cache_folder
+from .._files.versioned import fingerprint
 from .._formats.checkpoint import Checkpoint, State, load_checkpoint
 from .._formats.run_folder import CHECKPOINT, Run
 from .._formats.tensors import row_slices

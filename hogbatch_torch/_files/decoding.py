@@ -16,11 +16,11 @@ import numpy as np
 import pyarrow as pa
 
 from .._config import DataConfig
-from .._config.values import text_encoding
 from .._errors import HogBatchError
-from . import blocks
-from .blocks import EDGE_SEARCH, TEXT, recut, token_too_long
-from .locations import File
+from . import separators as cutting
+from .file import File
+from .separators import EDGE_SEARCH, TEXT, recut, token_too_long
+from .small_text import text_encoding
 
 HEAD_BYTES = 4096
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4")
@@ -103,7 +103,7 @@ def count_lines(data: bytes) -> int:
 
 
 def _pieces(stream: BinaryIO, limit: float = float("inf")) -> Iterator[bytes]:
-    while piece := stream.read(int(min(blocks.BLOCK_BYTES, limit))):
+    while piece := stream.read(int(min(cutting.BLOCK_BYTES, limit))):
         # Keeps CR LF together, so that it counts as one line end.
         if piece.endswith(b"\r") and len(piece) < limit:
             piece += stream.read(1)

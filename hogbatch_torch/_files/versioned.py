@@ -1,0 +1,55 @@
+"""Our own files, which carry a format version."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from .._errors import HogBatchError, MissingFileError
+from .writing import atomic
+
+FORMAT_VERSION = 1
+
+
+def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    with atomic(path) as file:
+        file.write(json.dumps(versioned, ensure_ascii=False, indent=indent).encode() + b"\n")
+
+
+@contextlib.contextmanager
+def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[None]:
+    """Turns a failure to parse one of our own files into an error that names it."""
+    try:
+        yield
+    except HogBatchError:
+        raise
+    except FileNotFoundError:
+        raise MissingFileError(f"{path} is missing, so its folder is damaged. {remedy}") from None
+    except PermissionError:
+        raise HogBatchError(f"Cannot read {path}: permission denied.") from None
+    except Exception as error:  # a damaged file can fail in any way
+        detail = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise HogBatchError(f"{path} is damaged ({detail}). {remedy}") from None
+
+
+def check_version(path: Path, version: Any) -> None:
+    if int(version) > FORMAT_VERSION:
+        raise HogBatchError(
+            f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
+            "this release reads. Upgrade hogbatch-torch."
+        )
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with reading(path):
+        content = json.loads(path.read_bytes())
+        check_version(path, content["format_version"])
+        return dict(content)
+
+
+def fingerprint(*facts: Any) -> str:
+    return xxhash.xxh3_128_hexdigest(json.dumps([FORMAT_VERSION, *facts]).encode())
