@@ -10,11 +10,11 @@ from common import PAPER, write_results
 from gensim.test.utils import datapath
 
 import hogbatch_torch as hb
-from hogbatch_torch._data.blocks import as_tensor
-from hogbatch_torch._data.chunks import Place, read_chunks
-from hogbatch_torch._data.corpus import Corpus, EncodedCorpus
+from hogbatch_torch._corpus.chunks import Place, read_chunks
+from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
 from hogbatch_torch._machine import using_threads
 from hogbatch_torch._native import classes
+from hogbatch_torch._vocabulary.arrays import as_tensor
 
 
 def seconds(work, repeats: int = 3) -> float:

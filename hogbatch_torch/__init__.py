@@ -7,7 +7,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from ._config import Config as Config
-    from ._data.phrases import Phrases as Phrases
+    from ._corpus.phrases import Phrases as Phrases
     from ._errors import HogBatchError as HogBatchError
     from ._evaluate import AnalogyScore as AnalogyScore
     from ._evaluate import SimilarityScore as SimilarityScore
@@ -31,7 +31,7 @@ _MODULES = {
     "EarlyStopping": "_training.callbacks",
     "HogBatchError": "_errors",
     "Model": "_model",
-    "Phrases": "_data.phrases",
+    "Phrases": "_corpus.phrases",
     "Progress": "_training.callbacks",
     "SimilarityScore": "_evaluate",
     "TensorBoard": "_training.callbacks",

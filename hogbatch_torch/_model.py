@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ._config import Config
 from ._console import printable
-from ._data.phrases import Phrases
-from ._data.vocabulary import Vocabulary
+from ._corpus.phrases import Phrases
 from ._errors import HogBatchError, OutputExistsError, import_extra
 from ._evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
 from ._files.paths import PathLike, existing
@@ -23,6 +22,7 @@ from ._formats import exports
 from ._formats.run_folder import CHECKPOINT, Run, claim, load_run, save_run
 from ._formats.vector_files import load_vector_file
 from ._queries import Queries
+from ._vocabulary.vocabulary import Vocabulary
 
 
 class Model(Queries):

@@ -17,8 +17,8 @@ import torch
 
 import hogbatch_torch as hb
 from hogbatch_torch._cli import main
-from hogbatch_torch._data.corpus import Corpus, EncodedCorpus
-from hogbatch_torch._data.counting import take_census
+from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
+from hogbatch_torch._corpus.counting import take_census
 from hogbatch_torch._distributed.group import Group
 
 ROOT = Path(__file__).parent.parent

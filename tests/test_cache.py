@@ -6,7 +6,7 @@ import torch
 from helpers import TINY, cli, counts_of
 
 import hogbatch_torch as hb
-from hogbatch_torch._data.corpus import Corpus
+from hogbatch_torch._corpus.corpus import Corpus
 
 
 @pytest.fixture

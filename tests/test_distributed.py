@@ -24,8 +24,8 @@ from helpers import (
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import SyncConfig
-from hogbatch_torch._data.corpus import Corpus
-from hogbatch_torch._data.shares import deal
+from hogbatch_torch._corpus.corpus import Corpus
+from hogbatch_torch._corpus.shares import deal
 from hogbatch_torch._distributed.averaging import Schedule
 
 SENTENCES = topic_sentences(6000)

@@ -13,7 +13,7 @@ import pytest
 from helpers import HOGBATCH, ROOT, TINY, cli, counts_of, read, run, serve, settings
 
 import hogbatch_torch as hb
-from hogbatch_torch._data import http
+from hogbatch_torch._reading import http
 
 LINES = [f"line {number} of the text" for number in range(20_000)]
 TEXT = "\n".join(LINES).encode()

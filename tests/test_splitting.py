@@ -11,10 +11,10 @@ from helpers import read
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hogbatch_torch._data.blocks import as_tensor, words_from_tensors
 from hogbatch_torch._files import separators
 from hogbatch_torch._machine import using_threads
 from hogbatch_torch._native import classes
+from hogbatch_torch._vocabulary.arrays import as_tensor, words_from_tensors
 
 SPACES = [char for char in map(chr, range(sys.maxunicode + 1)) if char.isspace()]
 NEAR_MISSES = "\xa1\u1681\u200b\u2027\u2030\u3001\xc2\xe2ab"

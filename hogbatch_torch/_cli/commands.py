@@ -149,7 +149,7 @@ def phrases_command(args: Namespace) -> None:
 
 
 def cache_command(args: Namespace) -> None:
-    from .._data.cache import entries
+    from .._corpus.cache import entries
     from .._files.paths import cache_folder
 
     folder = cache_folder(args.dir)

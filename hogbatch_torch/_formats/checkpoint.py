@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from .._config import Config
-from .._data.blocks import as_tensor
-from .._data.chunks import Place
-from .._data.phrases import Phrases
-from .._data.vocabulary import Vocabulary
+from .._corpus.chunks import Place
+from .._corpus.phrases import Phrases
 from .._files.versioned import reading
+from .._vocabulary.arrays import as_tensor
+from .._vocabulary.vocabulary import Vocabulary
 from .run_folder import CHECKPOINT, Run
 from .tensors import read_tensors, write_tensors
 

@@ -15,11 +15,11 @@ import torch
 
 from .._config import Config
 from .._console import log
-from .._data.phrases import PHRASES_FILE, Phrases
-from .._data.vocabulary import VOCABULARY_FILE, Vocabulary
+from .._corpus.phrases import PHRASES_FILE, Phrases
 from .._errors import HogBatchError, OutputExistsError
 from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
 from .._files.writing import atomic, writing
+from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
 from .tensors import all_finite, read_tensors, write_tensors
 
 MATRICES = "model.safetensors"

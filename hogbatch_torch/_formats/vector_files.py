@@ -12,13 +12,13 @@ import torch
 
 from .._config import DataConfig
 from .._console import log
-from .._data.vocabulary import Vocabulary
 from .._errors import HogBatchError
 from .._files.decoding import Decoder, is_archive, opened
 from .._files.file import File, local_file
 from .._files.separators import LONGEST_TOKEN
 from .._files.small_text import text_encoding
 from .._machine import require_memory
+from .._vocabulary.vocabulary import Vocabulary
 from .exports import format_by_name
 from .run_folder import Run
 from .tensors import all_finite

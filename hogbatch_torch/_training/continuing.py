@@ -9,12 +9,12 @@ import torch
 import xxhash
 
 from .._config import Config
-from .._data.cleanup import CLEANUP_KEYS
-from .._data.vocabulary import Vocabulary
 from .._errors import HogBatchError
 from .._formats.run_folder import Run
 from .._formats.tensors import row_slices
 from .._model import Model, load
+from .._vocabulary.cleanup import CLEANUP_KEYS
+from .._vocabulary.vocabulary import Vocabulary
 from .weights import Weights
 
 _INHERITED = ("architecture", *(f"data.{key}" for key in CLEANUP_KEYS))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 
-from .._data.chunks import Chunk, Place, read_chunks
-from .._data.prefetch import Prefetch
-from .._data.shares import deal
+from .._corpus.chunks import Chunk, Place, read_chunks
+from .._corpus.prefetch import Prefetch
+from .._corpus.shares import deal
 from .._distributed.averaging import Averaging
 from .._distributed.group import Group
 from .._errors import HogBatchError

@@ -10,13 +10,11 @@ import safetensors.torch
 
 from .._config import Config
 from .._console import log
-from .._data.chunks import Place
-from .._data.corpus import SENTENCE_END, Corpus, EncodedCorpus
-from .._data.counting import Census, take_census
-from .._data.phrases import with_phrases
-from .._data.shares import deal
-from .._data.sources import recognise_locations
-from .._data.vocabulary import Vocabulary
+from .._corpus.chunks import Place
+from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
+from .._corpus.counting import Census, take_census
+from .._corpus.phrases import with_phrases
+from .._corpus.shares import deal
 from .._distributed.group import Group, require_agreement
 from .._errors import HogBatchError, MissingFileError
 from .._files.paths import cache_folder
@@ -25,6 +23,8 @@ from .._formats.checkpoint import Checkpoint, State, load_checkpoint
 from .._formats.run_folder import CHECKPOINT, Run
 from .._formats.tensors import row_slices
 from .._machine import default_threads, require_memory, using_threads
+from .._reading.sources import recognise_locations
+from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
 from .weights import Weights, padded
 

@@ -13,7 +13,7 @@ from .._console import log
 from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
-from .blocks import Block
+from .._vocabulary.passage import Block
 
 _ROWS_TO_FIND_COLUMN = 500
 _END: Any = object()

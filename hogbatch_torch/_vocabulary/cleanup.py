@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import replace
 
 from .._config import DataConfig
-from .blocks import Block
+from .passage import Block
 
 CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
 

@@ -17,11 +17,12 @@ from .._errors import HogBatchError
 from .._files.separators import token_too_long
 from .._machine import memory_limit
 from .._native import classes
-from .blocks import Block, as_tensor
+from .._vocabulary.arrays import as_tensor
+from .._vocabulary.passage import Block
+from .._vocabulary.vocabulary import Vocabulary
 from .corpus import Corpus
 from .prefetch import Prefetch
 from .shares import deal
-from .vocabulary import Vocabulary
 
 
 @dataclass

@@ -15,7 +15,7 @@ from .._files.paths import PathLike, existing
 from .._files.small_text import read_small_text
 from .._files.versioned import read_json, reading, write_json
 from .._native import classes
-from .blocks import words_from_tensors, words_to_tensors
+from .arrays import words_from_tensors, words_to_tensors
 
 VOCABULARY_FILE = "vocab.json"
 

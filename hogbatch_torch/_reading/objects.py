@@ -16,7 +16,7 @@ from .._config import DataConfig
 from .._console import log
 from .._errors import HogBatchError
 from .._files.writing import writing
-from .blocks import Block
+from .._vocabulary.passage import Block
 from .part import Part
 from .rows import column_blocks, column_of_rows, column_of_schema, row_blocks
 

@@ -76,7 +76,7 @@ def _file_part(file: File, config: DataConfig) -> Part | None:
         is_utf8 = decoding.encoding_of(head, config).startswith("utf-8")
         divisible = is_text and is_utf8 and not compressed
     if format_ == "parquet":
-        from .hub import ParquetFile
+        from .parquet import ParquetFile
 
         return ParquetFile(file, config)
     reader = {"csv": CsvFile, "tsv": CsvFile, "jsonl": JsonLinesFile}.get(format_ or "", TextFile)

@@ -9,13 +9,14 @@ import numpy as np
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.versioned import fingerprint
-from .blocks import Block, as_tensor
+from .._reading.locations import network_errors
+from .._reading.sources import open_source
+from .._vocabulary.arrays import as_tensor
+from .._vocabulary.cleanup import CLEANUP_KEYS, clean
+from .._vocabulary.passage import Block
+from .._vocabulary.vocabulary import Vocabulary
 from .cache import Entry
-from .cleanup import CLEANUP_KEYS, clean
-from .locations import network_errors
 from .shares import cut_into_shares
-from .sources import open_source
-from .vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from .phrases import Phrases

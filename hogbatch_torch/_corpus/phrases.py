@@ -19,11 +19,12 @@ from .._files.separators import TOKEN_END
 from .._files.versioned import fingerprint, read_json, reading, write_json
 from .._machine import default_threads, using_threads
 from .._native import classes
-from .blocks import Block, as_tensor, words_to_tensors
-from .cleanup import CLEANUP_KEYS
+from .._reading.rows import row_blocks
+from .._vocabulary.arrays import as_tensor, words_to_tensors
+from .._vocabulary.cleanup import CLEANUP_KEYS
+from .._vocabulary.passage import Block
 from .corpus import Corpus
 from .counting import Census, take_census
-from .rows import row_blocks
 
 PHRASES_FILE = "phrases.json"
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from .blocks import Block
+from .._vocabulary.passage import Block
 
 
 class Part(ABC):

@@ -21,7 +21,7 @@ from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.decoding import Decoder
 from .._files.file import File
-from .blocks import Block
+from .._vocabulary.passage import Block
 from .part import Part
 from .rows import choose_column, column_of_rows, row_blocks
 

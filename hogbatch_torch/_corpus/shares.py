@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .blocks import Block
-from .part import Part
+from .._reading.part import Part
+from .._vocabulary.passage import Block
 
 _UNKNOWN_SIZE = 1 << 26
 _TOLERATED_IMBALANCE = 1.25

@@ -1,0 +1,1 @@
+"""The text as training needs it: shares, counts, cached ids and chunks."""

@@ -1,1 +1,0 @@
-"""From a source to chunks of ids. docs/architecture.md shows how the modules fit."""

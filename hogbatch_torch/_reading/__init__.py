@@ -1,0 +1,1 @@
+"""From `data.source` to its text: places, formats and Python objects."""

@@ -1,0 +1,1 @@
+"""Words and tokens: what a text and a model have in common."""
