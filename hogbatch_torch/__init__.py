@@ -9,36 +9,36 @@ if _typing.TYPE_CHECKING:
     from ._config import Config as Config
     from ._corpus.phrases import Phrases as Phrases
     from ._errors import HogBatchError as HogBatchError
-    from ._evaluate import AnalogyScore as AnalogyScore
-    from ._evaluate import SimilarityScore as SimilarityScore
-    from ._model import Model as Model
-    from ._model import load as load
-    from ._plot import plot_training as plot_training
-    from ._plot import plot_words as plot_words
+    from ._model.evaluate import AnalogyScore as AnalogyScore
+    from ._model.evaluate import SimilarityScore as SimilarityScore
+    from ._model.model import Model as Model
+    from ._model.model import load as load
+    from ._model.plot import plot_training as plot_training
+    from ._model.plot import plot_words as plot_words
     from ._training.callbacks import Callback as Callback
     from ._training.callbacks import EarlyStopping as EarlyStopping
-    from ._training.callbacks import Progress as Progress
     from ._training.callbacks import TensorBoard as TensorBoard
+    from ._training.progress import Progress as Progress
     from ._training.trainer import Trainer as Trainer
     from ._training.trainer import train as train
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "AnalogyScore": "_evaluate",
+    "AnalogyScore": "_model.evaluate",
     "Callback": "_training.callbacks",
     "Config": "_config",
     "EarlyStopping": "_training.callbacks",
     "HogBatchError": "_errors",
-    "Model": "_model",
+    "Model": "_model.model",
     "Phrases": "_corpus.phrases",
-    "Progress": "_training.callbacks",
-    "SimilarityScore": "_evaluate",
+    "Progress": "_training.progress",
+    "SimilarityScore": "_model.evaluate",
     "TensorBoard": "_training.callbacks",
     "Trainer": "_training.trainer",
-    "load": "_model",
-    "plot_training": "_plot",
-    "plot_words": "_plot",
+    "load": "_model.model",
+    "plot_training": "_model.plot",
+    "plot_words": "_model.plot",
     "train": "_training.trainer",
 }
 __all__ = list(_MODULES)

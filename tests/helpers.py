@@ -19,7 +19,7 @@ import hogbatch_torch as hb
 from hogbatch_torch._cli import main
 from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
 from hogbatch_torch._corpus.counting import take_census
-from hogbatch_torch._distributed.group import Group
+from hogbatch_torch._corpus.group import Group
 
 ROOT = Path(__file__).parent.parent
 HOGBATCH = [sys.executable, "-m", "hogbatch_torch"]

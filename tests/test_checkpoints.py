@@ -11,7 +11,7 @@ import torch
 from helpers import HOGBATCH, TINY, At, interrupt, settings, topic_sentences, wait_for, write_lines
 
 import hogbatch_torch as hb
-from hogbatch_torch._formats.run_folder import CHECKPOINT
+from hogbatch_torch._model.run_folder import CHECKPOINT
 
 OPTIONS = TINY | {"epochs": 4, "sample": 1e-3}
 

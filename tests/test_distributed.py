@@ -26,7 +26,7 @@ import hogbatch_torch as hb
 from hogbatch_torch._config import SyncConfig
 from hogbatch_torch._corpus.corpus import Corpus
 from hogbatch_torch._corpus.shares import deal
-from hogbatch_torch._distributed.averaging import Schedule
+from hogbatch_torch._training.ranks.averaging import Schedule
 
 SENTENCES = topic_sentences(6000)
 COUNTS = Counter(word for sentence in SENTENCES for word in sentence)

@@ -10,7 +10,7 @@ from gensim.test.utils import datapath
 from helpers import cli
 
 import hogbatch_torch as hb
-from hogbatch_torch._evaluate import read_pairs, read_questions
+from hogbatch_torch._model.evaluate import read_pairs, read_questions
 
 
 @pytest.fixture(scope="module")

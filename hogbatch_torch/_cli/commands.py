@@ -21,7 +21,7 @@ from .._files.paths import existing
 from .._files.writing import atomic
 
 if TYPE_CHECKING:
-    from .._model import Model
+    from .._model.model import Model
 
 _DEFAULT_OUTPUT = "runs/word2vec"
 

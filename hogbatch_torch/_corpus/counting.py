@@ -12,7 +12,6 @@ import safetensors.torch
 import xxhash
 
 from .._console import Bar, log
-from .._distributed.group import Group
 from .._errors import HogBatchError
 from .._files.separators import token_too_long
 from .._machine import memory_limit
@@ -21,6 +20,7 @@ from .._vocabulary.arrays import as_tensor
 from .._vocabulary.passage import Block
 from .._vocabulary.vocabulary import Vocabulary
 from .corpus import Corpus
+from .group import Group
 from .prefetch import Prefetch
 from .shares import deal
 

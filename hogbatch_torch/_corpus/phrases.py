@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from .._config import Config
 from .._console import at_least
-from .._distributed.group import Group
 from .._errors import HogBatchError
 from .._files.paths import PathLike, existing
 from .._files.separators import TOKEN_END
@@ -25,6 +24,7 @@ from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.passage import Block
 from .corpus import Corpus
 from .counting import Census, take_census
+from .group import Group
 
 PHRASES_FILE = "phrases.json"
 

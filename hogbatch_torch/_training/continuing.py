@@ -10,9 +10,9 @@ import xxhash
 
 from .._config import Config
 from .._errors import HogBatchError
-from .._formats.run_folder import Run
-from .._formats.tensors import row_slices
-from .._model import Model, load
+from .._model.model import Model, load
+from .._model.run_folder import Run
+from .._model.tensors import row_slices
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
 from .weights import Weights

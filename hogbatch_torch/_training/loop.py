@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 
 from .._corpus.chunks import Chunk, Place, read_chunks
+from .._corpus.group import Group
 from .._corpus.prefetch import Prefetch
 from .._corpus.shares import deal
-from .._distributed.averaging import Averaging
-from .._distributed.group import Group
 from .._errors import HogBatchError
-from .callbacks import Progress
+from .progress import Progress
+from .ranks.averaging import Averaging
 from .setup import Session
 from .signals import Signals
 from .stepper import Outcome, Stepper

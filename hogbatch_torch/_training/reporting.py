@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from .._config import Config
 from .._console import Bar, log
 from .._errors import MissingExtraError
-from .._evaluate import Scorer, read_pairs, read_questions, set_names
 from .._files.writing import writing
-from .._formats.run_folder import METRICS, Run, is_finished, write_settings
-from .callbacks import Callback, Progress
+from .._model.evaluate import Scorer, read_pairs, read_questions, set_names
+from .._model.run_folder import METRICS, Run, is_finished, write_settings
+from .callbacks import Callback
+from .progress import Progress
 
 if TYPE_CHECKING:
     from .trainer import Trainer

@@ -13,19 +13,20 @@ from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
 from .._corpus.counting import Census, take_census
+from .._corpus.group import Group
 from .._corpus.phrases import with_phrases
 from .._corpus.shares import deal
-from .._distributed.group import Group, require_agreement
 from .._errors import HogBatchError, MissingFileError
 from .._files.paths import cache_folder
 from .._files.versioned import fingerprint
-from .._formats.checkpoint import Checkpoint, State, load_checkpoint
-from .._formats.run_folder import CHECKPOINT, Run
-from .._formats.tensors import row_slices
 from .._machine import default_threads, require_memory, using_threads
+from .._model.checkpoint import Checkpoint, State, load_checkpoint
+from .._model.run_folder import CHECKPOINT, Run
+from .._model.tensors import row_slices
 from .._reading.sources import recognise_locations
 from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
+from .ranks.gloo_group import require_agreement
 from .weights import Weights, padded
 
 # Keys that may differ between ranks, and between a checkpoint and the run that resumes it. For

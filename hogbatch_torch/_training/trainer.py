@@ -13,15 +13,17 @@ from typing import Any
 from .. import __version__, _native
 from .._config import Config
 from .._console import at_least, log
-from .._distributed.group import Group, join_group
+from .._corpus.group import Group
 from .._errors import HogBatchError
-from .._formats.checkpoint import save_checkpoint
-from .._formats.run_folder import claim, save_run
 from .._machine import default_threads, using_threads
-from .._model import Model
+from .._model.checkpoint import save_checkpoint
+from .._model.model import Model
+from .._model.run_folder import claim, save_run
 from . import backends
-from .callbacks import Callback, Progress
+from .callbacks import Callback
 from .loop import Loop
+from .progress import Progress
+from .ranks.gloo_group import join_group
 from .reporting import Evaluation, MetricsLog, ProgressBar
 from .setup import Session, prepare
 from .signals import Signals, Terminated

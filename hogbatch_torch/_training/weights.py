@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import torch
 
-from .._formats.tensors import row_slices
+from .._model.tensors import row_slices
 
 _FLOATS_PER_CACHE_LINE = 16
 # The starting length of a row of w_in, whatever its dim. word2vec's is 0.29 / sqrt(dim), from which

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ._console import printable
-from ._errors import HogBatchError, import_extra
-from ._files.paths import existing
-from ._formats.run_folder import read_metrics
-from ._model import Model
-from ._queries import unit
+from .._console import printable
+from .._errors import HogBatchError, import_extra
+from .._files.paths import existing
+from .model import Model
+from .queries import unit
+from .run_folder import read_metrics
 
 
 def _figure(width: float, height: float) -> Any:

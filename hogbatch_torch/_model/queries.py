@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._console import log
-from ._errors import HogBatchError, UnknownWordError
+from .._console import log
+from .._errors import HogBatchError, UnknownWordError
 
 _WORDS_TO_SUGGEST_FROM = 100_000
 

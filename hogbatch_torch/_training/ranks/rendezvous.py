@@ -11,7 +11,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._errors import HogBatchError
+from ..._errors import HogBatchError
 
 # Ranks may start far apart: a user's script can do anything before it trains.
 _ARRIVAL = timedelta(minutes=30)

@@ -12,17 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._config import Config
-from ._console import printable
-from ._corpus.phrases import Phrases
-from ._errors import HogBatchError, OutputExistsError, import_extra
-from ._evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
-from ._files.paths import PathLike, existing
-from ._formats import exports
-from ._formats.run_folder import CHECKPOINT, Run, claim, load_run, save_run
-from ._formats.vector_files import load_vector_file
-from ._queries import Queries
-from ._vocabulary.vocabulary import Vocabulary
+from .._config import Config
+from .._console import printable
+from .._corpus.phrases import Phrases
+from .._errors import HogBatchError, OutputExistsError, import_extra
+from .._files.paths import PathLike, existing
+from .._vocabulary.vocabulary import Vocabulary
+from . import exports
+from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
+from .queries import Queries
+from .run_folder import CHECKPOINT, Run, claim, load_run, save_run
+from .vector_files import load_vector_file
 
 
 class Model(Queries):

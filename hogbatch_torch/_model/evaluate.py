@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._errors import HogBatchError, MissingExtraError
-from ._files.paths import PathLike
-from ._files.small_text import read_small_text
-from ._queries import unit
+from .._errors import HogBatchError, MissingExtraError
+from .._files.paths import PathLike
+from .._files.small_text import read_small_text
+from .queries import unit
 
 SIMILARITY_SETS = {"ws353": "wordsim353.tsv", "simlex999": "simlex999.txt"}
 ANALOGY_SETS = {"google": "questions-words.txt"}

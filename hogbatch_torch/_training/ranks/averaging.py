@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._config import SyncConfig
-from .._native import ops
-from .group import Group
+from ..._config import SyncConfig
+from ..._corpus.group import Group
+from ..._native import ops
 
 _ALWAYS_SYNCED_ROWS = 1024
 _SETTLINGS_PER_RARE_ROW = 4

@@ -1,1 +1,0 @@
-"""The files that hold vectors: our run folder, and the formats of other tools."""

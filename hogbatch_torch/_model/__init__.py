@@ -1,0 +1,1 @@
+"""Vectors, queries, scores, plots and file formats. It knows nothing of training."""

@@ -1,0 +1,1 @@
+"""Several ranks: how they find each other, talk, and average their models."""
