@@ -29,20 +29,20 @@ def seconds(work, repeats: int = 3) -> float:
 def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
     corpus = Corpus(hb.Config(data={"source": source}).data)
     shares = range(len(corpus.shares))
-    blocks = [as_tensor(block.data) for share in shares for block in corpus.blocks(share)]
+    passages = [as_tensor(passage.data) for share in shares for passage in corpus.passages(share)]
     lookup = model._run.vocabulary.lookup()
     text = EncodedCorpus(corpus, model._run.vocabulary)
 
     def count():
         counter = classes._Counter(1 << 32, False)
-        return [counter.add(block, False) for block in blocks]
+        return [counter.add(passage, False) for passage in passages]
 
     stages = {
         "read text (serial)": lambda: [
-            len(b.data) for share in shares for b in corpus.blocks(share)
+            len(b.data) for share in shares for b in corpus.passages(share)
         ],
         "count": count,
-        "look up": lambda: [len(lookup.ids(block, False, False)) for block in blocks],
+        "look up": lambda: [len(lookup.ids(passage, False, False)) for passage in passages],
         "read cached ids (serial)": lambda: [
             len(chunk.ids)
             for chunk in read_chunks(text, shares, [Place()] * len(shares), 1, 1 << 20)

@@ -17,7 +17,7 @@ def cache(tmp_path, monkeypatch):
 
 def test_later_runs_do_not_read_the_text(cache, corpus, monkeypatch):
     first = hb.train(corpus, **TINY)
-    monkeypatch.setattr(Corpus, "blocks", None)
+    monkeypatch.setattr(Corpus, "passages", None)
     assert torch.equal(hb.train(corpus, **TINY).vectors, first.vectors)
 
 

@@ -199,7 +199,7 @@ def test_a_rank_reads_only_its_own_share(sources, layout):
     shares = Corpus(hb.Config(data={"source": sources[layout]}).data, ranks=4).shares
     assert all(share.stripes == 1 for share in shares)
     for hand in deal([share.size for share in shares], 4):
-        size = sum(len(block.data) for index in hand for block in shares[index].blocks())
+        size = sum(len(text.data) for index in hand for text in shares[index].passages())
         assert size == pytest.approx(sources["one file"].stat().st_size / 4, rel=0.1)
 
 

@@ -58,11 +58,11 @@ def test_sentences_do_not_depend_on_where_threads_cut(text, repeats, threads):
 
 
 @given(texts, st.integers(1, 40), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]))
-def test_sentences_survive_block_edges(tmp_path, text, block_bytes, encoding):
+def test_sentences_survive_block_edges(tmp_path, text, passage_bytes, encoding):
     path = tmp_path / "text.txt"
     path.write_bytes(f"x{text}".encode(encoding))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(separators, "BLOCK_BYTES", block_bytes)
+        patch.setattr(separators, "PASSAGE_BYTES", passage_bytes)
         assert read(path, cache=False) == sentences_of(f"x{text}")
 
 

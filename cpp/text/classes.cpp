@@ -46,8 +46,8 @@ struct CounterClass : torch::CustomClassHolder {
     check_range("max_bytes", max_bytes, 1 << 18, INT64_MAX);  // empty tables take a quarter of it
   }
 
-  int64_t add(Tensor block, bool tokenized) {
-    return counter.add(as_text(block), Splitter(tokenized));
+  int64_t add(Tensor passage, bool tokenized) {
+    return counter.add(as_text(passage), Splitter(tokenized));
   }
 
   void merge(Tensor bytes, Tensor offsets, Tensor counts) {
@@ -92,12 +92,12 @@ struct LookupClass : torch::CustomClassHolder {
     for_each_word(bytes, offsets, [&](size_t i, std::string_view word) { table[Key(word)] = i; });
   }
 
-  Tensor ids(Tensor block, bool tokenized, bool in_sentence) {
-    return concatenate(encode(table, as_text(block), Splitter(tokenized), in_sentence), at::kInt);
+  Tensor ids(Tensor passage, bool tokenized, bool in_sentence) {
+    return concatenate(encode(table, as_text(passage), Splitter(tokenized), in_sentence), at::kInt);
   }
 
-  Tensor join(Tensor block, bool tokenized, std::string delimiter) {
-    return concatenate(join_phrases(table, as_text(block), Splitter(tokenized), delimiter),
+  Tensor join(Tensor passage, bool tokenized, std::string delimiter) {
+    return concatenate(join_phrases(table, as_text(passage), Splitter(tokenized), delimiter),
                        at::kByte);
   }
 

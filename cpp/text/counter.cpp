@@ -6,7 +6,7 @@ namespace hogbatch {
 
 inline void Counter::Slice::add(std::string_view word) {
   const Key key(word);
-  std::vector<Tally>& list = by_shard[shard_of(key)];
+  std::vector<WordCount>& list = by_shard[shard_of(key)];
   uint32_t& place = recent[key.hash % std::size(recent)];
   if (place < list.size() && list[place].key == key) {
     ++list[place].count;
@@ -26,8 +26,8 @@ void Counter::Slice::clear() {
   tokens = 0;
 }
 
-int64_t Counter::add(std::string_view block, const Splitter& splitter) {
-  const auto texts = splitter.slices(block, at::get_num_threads(), /*whole_lines=*/pairs_);
+int64_t Counter::add(std::string_view passage, const Splitter& splitter) {
+  const auto texts = splitter.slices(passage, at::get_num_threads(), /*whole_lines=*/pairs_);
   if (slices_.size() < texts.size()) slices_.resize(texts.size());
   at::parallel_for(0, texts.size(), 1, [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
@@ -51,7 +51,7 @@ int64_t Counter::add(std::string_view block, const Splitter& splitter) {
     for (int64_t shard = begin; shard < end; ++shard) {
       WordTable& table = shards_[shard];
       for (size_t i = 0; i < texts.size(); ++i) {
-        const std::vector<Tally>& list = slices_[i].by_shard[shard];
+        const std::vector<WordCount>& list = slices_[i].by_shard[shard];
         for (size_t j = 0; j < list.size(); ++j) {
           if (j + kAhead < list.size()) table.prefetch(list[j + kAhead].key);
           table[list[j].key] += list[j].count;

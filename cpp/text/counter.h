@@ -19,8 +19,8 @@ class Counter {
   // With `pairs`, neighbouring tokens are counted too, as the word "first<kTokenEnd>second".
   Counter(size_t max_bytes, bool pairs) : max_bytes_(max_bytes), pairs_(pairs) {}
 
-  // Returns the number of tokens in the block.
-  int64_t add(std::string_view block, const Splitter& splitter);
+  // Returns the number of tokens in the passage.
+  int64_t add(std::string_view passage, const Splitter& splitter);
   void add_word(std::string_view word, int64_t count);
 
   // Drops the rarest words until the tables fit. The result does not depend on the threads.
@@ -38,7 +38,7 @@ class Counter {
   static constexpr size_t kShards = 256;
   static size_t shard_of(const Key& key) { return key.hash >> 56; }
 
-  struct Tally {
+  struct WordCount {
     Key key;
     int64_t count;
   };
@@ -48,7 +48,7 @@ class Counter {
     void add_pair(std::string_view first, std::string_view second);
     void clear();
 
-    std::vector<Tally> by_shard[kShards];
+    std::vector<WordCount> by_shard[kShards];
     // Where a recent word may be in its shard's list. It keeps frequent words from being listed
     // again and again, which would leave one shard with much of the work.
     uint32_t recent[8192] = {};

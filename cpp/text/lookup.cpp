@@ -44,10 +44,10 @@ std::vector<int32_t> encode_slice(const WordTable& table, std::string_view text,
 
 }  // namespace
 
-std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view block,
+std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view passage,
                                          const Splitter& splitter, bool in_sentence) {
   auto pieces =
-      map_slices(splitter.slices(block, at::get_num_threads(), /*whole_lines=*/false),
+      map_slices(splitter.slices(passage, at::get_num_threads(), /*whole_lines=*/false),
                  [&](std::string_view text) { return encode_slice(ids, text, splitter); });
   for (std::vector<int32_t>& piece : pieces) {
     if (!in_sentence && !piece.empty() && piece[0] == kSentenceEnd) piece.erase(piece.begin());
@@ -56,7 +56,7 @@ std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view 
   return pieces;
 }
 
-std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view block,
+std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
                                       const Splitter& splitter, std::string_view delimiter) {
   const auto join = [&](std::string_view text) {
     std::string joined;
@@ -79,7 +79,7 @@ std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view
     });
     return joined;
   };
-  return map_slices(splitter.slices(block, at::get_num_threads(), /*whole_lines=*/true), join);
+  return map_slices(splitter.slices(passage, at::get_num_threads(), /*whole_lines=*/true), join);
 }
 
 }  // namespace hogbatch

@@ -1,4 +1,4 @@
-// Looks the tokens of a block up in a table, on all threads.
+// Looks the tokens of a passage up in a table, on all threads.
 #pragma once
 
 #include <cstdint>
@@ -12,12 +12,12 @@
 namespace hogbatch {
 
 // The ids of the known tokens, in pieces. One kSentenceEnd follows each sentence that has any.
-// `in_sentence` tells whether the block before left a sentence open.
-std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view block,
+// `in_sentence` tells whether the passage before left a sentence open.
+std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view passage,
                                          const Splitter& splitter, bool in_sentence);
 
-// The block as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to right.
-std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view block,
+// The passage as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to right.
+std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
                                       const Splitter& splitter, std::string_view delimiter);
 
 }  // namespace hogbatch

@@ -1,7 +1,7 @@
-// Splits a block of bytes into tokens and sentences.
+// Splits a passage of bytes into tokens and sentences.
 //
-// Note [Blocks]
-// A block is either UTF-8 text, which is split as str.split() does, with a sentence per line; or
+// Note [Passages]
+// A passage is either UTF-8 text, which is split as str.split() does, with a sentence per line; or
 // ready-made tokens, which may hold any character and are therefore ended by two bytes that UTF-8
 // never uses.
 #pragma once

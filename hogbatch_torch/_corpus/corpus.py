@@ -1,4 +1,4 @@
-"""The text of a run, share by share: as blocks, or as ids."""
+"""The text of a run, share by share: as passages, or as ids."""
 
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -13,7 +13,7 @@ from .._reading.locations import network_errors
 from .._reading.sources import open_source
 from .._vocabulary.arrays import as_tensor
 from .._vocabulary.cleanup import CLEANUP_KEYS, clean
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .._vocabulary.vocabulary import Vocabulary
 from .cache import Entry
 from .shares import cut_into_shares
@@ -63,14 +63,14 @@ class Corpus:
         others = f" and {len(self.parts) - 1} more" if len(self.parts) > 1 else ""
         return Entry(self.config, name, f"{kind} of {self.parts[0].name}{others}")
 
-    def blocks(self, share: int) -> Iterator[Block]:
+    def passages(self, share: int) -> Iterator[Passage]:
         self.check_unchanged(share)
         size = 0
         with network_errors(self.shares[share].part.name):
-            for block in self.shares[share].blocks():
-                size += len(block.data)
-                block = clean(block, self.config)
-                yield self.phrases._join(block) if self.phrases else block
+            for passage in self.shares[share].passages():
+                size += len(passage.data)
+                passage = clean(passage, self.config)
+                yield self.phrases._join(passage) if self.phrases else passage
         self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
 
     def check_unchanged(self, share: int, length_differs: bool = False) -> None:
@@ -101,8 +101,8 @@ class EncodedCorpus:
         if self._lookup is None:
             self._lookup = self._vocabulary.lookup()
         in_sentence = False
-        for block in self.corpus.blocks(share):
-            ids = self._lookup.ids(as_tensor(block.data), block.tokenized, in_sentence).numpy()
+        for passage in self.corpus.passages(share):
+            ids = self._lookup.ids(as_tensor(passage.data), passage.tokenized, in_sentence).numpy()
             if len(ids):
                 in_sentence = bool(ids[-1] != SENTENCE_END)
                 yield ids

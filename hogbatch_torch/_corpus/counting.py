@@ -17,7 +17,7 @@ from .._files.separators import token_too_long
 from .._machine import memory_limit
 from .._native import classes
 from .._vocabulary.arrays import as_tensor
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .._vocabulary.vocabulary import Vocabulary
 from .corpus import Corpus
 from .group import Group
@@ -57,10 +57,12 @@ def _items(counter: Any, min_count: int) -> dict[str, Any]:
     return dict(zip(("tokens", "offsets", "counts"), counter.items(min_count), strict=True))
 
 
-def _blocks(corpus: Corpus, shares: Sequence[int]) -> Generator[tuple[int, Block, int], None, None]:
+def _passages(
+    corpus: Corpus, shares: Sequence[int]
+) -> Generator[tuple[int, Passage, int], None, None]:
     for share in shares:
-        for block in corpus.blocks(share):
-            yield share, block, xxhash.xxh3_64_intdigest(block.data)
+        for passage in corpus.passages(share):
+            yield share, passage, xxhash.xxh3_64_intdigest(passage.data)
 
 
 def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, Any]:
@@ -70,20 +72,20 @@ def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, A
     part_numbers = {id(part): number for number, part in enumerate(corpus.parts)}
     checksums, kinds = [0] * len(corpus.parts), set()
     tokens, current, read, started = 0, -1, 0, time.perf_counter()
-    with Prefetch(_blocks(corpus, mine)) as blocks, contextlib.closing(Bar("counting")) as bar:
-        while item := blocks.next(group.check):
+    with Prefetch(_passages(corpus, mine)) as passages, contextlib.closing(Bar("counting")) as bar:
+        while item := passages.next(group.check):
             group.check()
-            number, block, checksum = item
+            number, passage, checksum = item
             share = corpus.shares[number]
             try:
-                tokens += counter.add(as_tensor(block.data), block.tokenized)
+                tokens += counter.add(as_tensor(passage.data), passage.tokenized)
             except (ValueError, RuntimeError) as error:
                 raise (
                     token_too_long(share.part.name) if "a token is" in str(error) else error
                 ) from None
             checksums[part_numbers[id(share.part)]] += checksum
-            kinds.add(block.kind == "integers")
-            read, current = len(block.data) + read * (number == current), number
+            kinds.add(passage.kind == "integers")
+            read, current = len(passage.data) + read * (number == current), number
             fraction = (before[number] + min(read, 0.99 * share.size)) / sum(sizes)
             bar.show(fraction, tokens / (time.perf_counter() - started) * group.size)
         bar.show(1.0, tokens / (time.perf_counter() - started) * group.size)

@@ -18,10 +18,10 @@ from .._files.separators import TOKEN_END
 from .._files.versioned import fingerprint, read_json, reading, write_json
 from .._machine import default_threads, using_threads
 from .._native import classes
-from .._reading.rows import row_blocks
+from .._reading.rows import row_passages
 from .._vocabulary.arrays import as_tensor, words_to_tensors
 from .._vocabulary.cleanup import CLEANUP_KEYS
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .corpus import Corpus
 from .counting import Census, take_census
 from .group import Group
@@ -105,7 +105,9 @@ class Phrases:
     def apply(self, sentence: str | Iterable[str]) -> list[str]:
         """The tokens of a sentence, with its phrases joined."""
         tokens = sentence.split() if isinstance(sentence, str) else list(sentence)
-        data = b"".join(self._join(block).data for block in row_blocks([tokens], None, "sentence"))
+        data = b"".join(
+            self._join(passage).data for passage in row_passages([tokens], None, "sentence")
+        )
         return [token.decode() for token in data[:-1].split(TOKEN_END) if token]
 
     def save(self, path: PathLike) -> None:
@@ -139,11 +141,11 @@ class Phrases:
     def _digest(self) -> str:
         return fingerprint(self._delimiter, [list(found) for found in self._passes])
 
-    def _join(self, block: Block) -> Block:
+    def _join(self, passage: Passage) -> Passage:
         for lookup in self._lookups:
-            joined = lookup.join(as_tensor(block.data), block.tokenized, self._delimiter)
-            block = Block(joined.numpy().tobytes(), "tokens")
-        return block
+            joined = lookup.join(as_tensor(passage.data), passage.tokenized, self._delimiter)
+            passage = Passage(joined.numpy().tobytes(), "tokens")
+        return passage
 
 
 def with_phrases(config: Config) -> tuple[Config, Phrases | None]:

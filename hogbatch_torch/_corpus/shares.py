@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from .._reading.part import Part
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 
 _UNKNOWN_SIZE = 1 << 26
 _TOLERATED_IMBALANCE = 1.25
@@ -26,9 +26,9 @@ class Share:
     stripes: int = 1
     """A piece that cannot be divided is read whole by several ranks, each taking a stripe."""
 
-    def blocks(self) -> Iterator[Block]:
-        for block in self.part.blocks(self.index, self.count):
-            yield block.piece(self.stripe, self.stripes) if self.stripes > 1 else block
+    def passages(self) -> Iterator[Passage]:
+        for passage in self.part.passages(self.index, self.count):
+            yield passage.piece(self.stripe, self.stripes) if self.stripes > 1 else passage
 
 
 def deal(sizes: Sequence[float], ranks: int) -> list[list[int]]:

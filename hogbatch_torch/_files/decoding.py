@@ -103,7 +103,7 @@ def count_lines(data: bytes) -> int:
 
 
 def _pieces(stream: BinaryIO, limit: float = float("inf")) -> Iterator[bytes]:
-    while piece := stream.read(int(min(cutting.BLOCK_BYTES, limit))):
+    while piece := stream.read(int(min(cutting.PASSAGE_BYTES, limit))):
         # Keeps CR LF together, so that it counts as one line end.
         if piece.endswith(b"\r") and len(piece) < limit:
             piece += stream.read(1)
@@ -175,13 +175,13 @@ class Decoder:
                 stream.seek(self._start)
                 yield from self._decode(_pieces(stream, stop - self._start), "utf-8")
 
-    def where(self, lines_into_block: int) -> str:
-        """Names a line of the block that was yielded last."""
+    def where(self, lines_into_passage: int) -> str:
+        """Names a line of the passage that was yielded last."""
         earlier = 0
         if self._start:
             with self._file.open() as stream:
                 earlier = sum(map(count_lines, _pieces(stream, self._start)))
-        return f"{self._file.name}, line {earlier + self._lines + lines_into_block + 1}"
+        return f"{self._file.name}, line {earlier + self._lines + lines_into_passage + 1}"
 
     def _edge(self, stream: BinaryIO, index: int) -> int:
         size = self._file.size or 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .._errors import HogBatchError
 
-BLOCK_BYTES = 4 << 20
+PASSAGE_BYTES = 4 << 20
 LONGEST_TOKEN = 1 << 20
 TOKEN_END, TOKEN_LIST_END = b"\xff", b"\xfe"
 # A cut prefers a line end this near to the middle of a line.
@@ -52,15 +52,15 @@ def token_too_long(where: str) -> HogBatchError:
 def recut(
     pieces: Iterable[bytes], name: str, separators: Separators = TEXT, whole_lines: bool = False
 ) -> Iterator[bytes]:
-    """The same bytes, cut between lines, or between the tokens of a line longer than a block."""
+    """The same bytes, cut between lines, or between the tokens of a line longer than a passage."""
     rest = b""
     for piece in pieces:
         rest += piece
-        cut = separators.last_cut(rest, whole_lines or len(rest) < BLOCK_BYTES)
+        cut = separators.last_cut(rest, whole_lines or len(rest) < PASSAGE_BYTES)
         if cut:
             yield rest[:cut]
             rest = rest[cut:]
-        elif not whole_lines and len(rest) >= max(BLOCK_BYTES, EDGE_SEARCH):
+        elif not whole_lines and len(rest) >= max(PASSAGE_BYTES, EDGE_SEARCH):
             raise token_too_long(name)
     if rest:
         yield rest + separators.line_ends[0]

@@ -155,7 +155,7 @@ class Scorer:
             return SimilarityScore(math.nan, math.nan, len(known), len(pairs))
         cosines = unit(vectors[torch.tensor([rows for rows, _ in known])]).prod(1).sum(1).numpy()
         ratings = np.array([rating for _, rating in known])
-        spearman = _correlation(_ranks(cosines), _ranks(ratings))
+        spearman = _correlation(_standings(cosines), _standings(ratings))
         return SimilarityScore(spearman, _correlation(cosines, ratings), len(known), len(pairs))
 
     def analogy(self, vectors: Tensor, questions: Questions) -> AnalogyScore:
@@ -179,8 +179,12 @@ class Scorer:
         best, answers = torch.full((len(asked),), -4.0), torch.full((len(asked),), -1)
         for start in range(0, len(self._first), _WORDS_AT_ONCE):
             spellings = self._first[start : start + _WORDS_AT_ONCE]
-            block = vectors[start : start + len(spellings)]
-            cosines = queries @ block.T / torch.linalg.vector_norm(block, dim=1).clamp(min=1e-30)
+            candidates = vectors[start : start + len(spellings)]
+            cosines = (
+                queries
+                @ candidates.T
+                / torch.linalg.vector_norm(candidates, dim=1).clamp(min=1e-30)
+            )
             table = torch.stack([cosines, -cosines])
             # A word of the question is no answer, in any spelling.
             word, column = (words[:, None] == spellings).nonzero(as_tuple=True)
@@ -192,8 +196,8 @@ class Scorer:
         return answers
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Equal values share the mean of their ranks."""
+def _standings(values: np.ndarray) -> np.ndarray:
+    """Equal values share the mean of their standings."""
     _, group, sizes = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(sizes) - (sizes - 1) / 2)[group]
 

@@ -12,21 +12,23 @@ import xxhash
 from .._config import DataConfig
 from .._console import without_secrets
 from .._errors import HogBatchError
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .locations import reach
 from .part import Part
-from .rows import column_blocks, column_of_schema
+from .rows import column_of_schema, column_passages
 
 _BATCH_ROWS = 4096
 
 
-def _stream_blocks(dataset: Any, column: str | None, name: str) -> Iterator[Block]:
+def stream_passages(dataset: Any, column: str | None, name: str) -> Iterator[Passage]:
     batches = dataset.with_format("arrow").iter(_BATCH_ROWS)
     try:
         # A stream that is dropped half read can hang the interpreter at exit.
         with contextlib.closing(batches):
             for table in batches:
-                yield from column_blocks(table[column_of_schema(table.schema, column, name)], name)
+                yield from column_passages(
+                    table[column_of_schema(table.schema, column, name)], name
+                )
     except HogBatchError:
         raise
     except (OSError, pa.ArrowException) as error:
@@ -41,15 +43,15 @@ class DatasetPart(Part):
         if isinstance(dataset, datasets.Dataset):
             self.most_pieces = max(1, len(dataset))
             self.size = dataset.data.nbytes * len(dataset) // max(1, dataset.data.num_rows)
-            with contextlib.closing(self.blocks(0, 1)) as blocks:  # type: ignore[type-var]
-                first = b"".join(block.data for block in itertools.islice(blocks, 1))
+            with contextlib.closing(self.passages(0, 1)) as passages:  # type: ignore[type-var]
+                first = b"".join(passage.data for passage in itertools.islice(passages, 1))
             self.identity = f"{len(dataset)} {xxhash.xxh3_64_hexdigest(first)}"
         else:
             self.most_pieces = dataset.num_shards
 
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         piece = self._dataset.shard(count, index, contiguous=True) if count > 1 else self._dataset
-        return _stream_blocks(piece, self._column, self.name)
+        return stream_passages(piece, self._column, self.name)
 
 
 def dataset_part(dataset: Any, config: DataConfig) -> Part:

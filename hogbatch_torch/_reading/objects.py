@@ -16,12 +16,12 @@ from .._config import DataConfig
 from .._console import log
 from .._errors import HogBatchError
 from .._files.writing import writing
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .part import Part
-from .rows import column_blocks, column_of_rows, column_of_schema, row_blocks
+from .rows import column_of_rows, column_of_schema, column_passages, row_passages
 
-_CELLS_PER_BLOCK = 1 << 18
-_ROWS_PER_BLOCK = 1 << 13
+_CELLS_PER_PASSAGE = 1 << 18
+_ROWS_PER_PASSAGE = 1 << 13
 _ROWS_TO_JUDGE_BY = 10_000
 
 
@@ -29,23 +29,23 @@ class Spool(Part):
     """Reads a part once, into a temporary file that serves all passes."""
 
     def __init__(self, part: Part, folder: Path) -> None:
-        self.name, self._blocks = part.name, []
+        self.name, self._passages = part.name, []
         digest = xxhash.xxh3_128()
         self.size = 0
         with writing(folder):
             self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        for block in part.blocks(0, 1):
+        for passage in part.passages(0, 1):
             with writing(folder):
-                self._file.write(block.data)
+                self._file.write(passage.data)
                 self._file.flush()
-            self._blocks.append((self.size, len(block.data), block.kind))
-            self.size += len(block.data)
-            digest.update(block.data)
+            self._passages.append((self.size, len(passage.data), passage.kind))
+            self.size += len(passage.data)
+            digest.update(passage.data)
         self.identity = digest.hexdigest()
 
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
-        for start, length, kind in self._blocks:
-            yield Block(os.pread(self._file.fileno(), length, start), kind)
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
+        for start, length, kind in self._passages:
+            yield Passage(os.pread(self._file.fileno(), length, start), kind)
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -68,7 +68,7 @@ class ObjectPart(Part):
                 "iterable of strings or of token lists."
             )
 
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         source = self._source
         if isinstance(source, torch.Tensor):
             source = source.detach().cpu().numpy()
@@ -81,22 +81,22 @@ class ObjectPart(Part):
         if isinstance(source, np.ndarray) and source.dtype.kind not in "OUST":
             yield from self._walks(source)
         elif isinstance(source, pa.Array | pa.ChunkedArray):
-            for start in range(0, len(source), _ROWS_PER_BLOCK):
-                yield from column_blocks(source.slice(start, _ROWS_PER_BLOCK), self.name)
+            for start in range(0, len(source), _ROWS_PER_PASSAGE):
+                yield from column_passages(source.slice(start, _ROWS_PER_PASSAGE), self.name)
         else:
-            yield from row_blocks(self._sentences(source), self._column, self.name)
+            yield from row_passages(self._sentences(source), self._column, self.name)
 
-    def _walks(self, walks: np.ndarray) -> Iterator[Block]:
+    def _walks(self, walks: np.ndarray) -> Iterator[Passage]:
         if walks.dtype.kind not in "iu" or walks.ndim != 2:
             raise HogBatchError(
                 f"{self.name} has type {walks.dtype} and shape {walks.shape}. Give integers, "
                 "with one sequence in each row."
             )
         length = walks.shape[1]
-        step = _CELLS_PER_BLOCK // max(1, length) + 1
+        step = _CELLS_PER_PASSAGE // max(1, length) + 1
         for start in range(0, len(walks) if length else 0, step):
             ids = walks[start : start + step].astype(walks.dtype.newbyteorder("=")).ravel()
-            yield from column_blocks(pa.FixedSizeListArray.from_arrays(ids, length), self.name)
+            yield from column_passages(pa.FixedSizeListArray.from_arrays(ids, length), self.name)
 
     def _sentences(self, source: Iterable[Any]) -> Iterable[Any]:
         """Takes ["the", "cat", "sat"] for the words of a text, not for one-word sentences."""

@@ -14,8 +14,8 @@ from datasets.packaged_modules.parquet.parquet import Parquet
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.file import File
-from .._vocabulary.passage import Block
-from .hub import _BATCH_ROWS, _stream_blocks
+from .._vocabulary.passage import Passage
+from .hub import _BATCH_ROWS, stream_passages
 from .rows import column_of_schema
 from .text_files import FilePart
 
@@ -62,7 +62,7 @@ class ParquetFile(FilePart):
         self._groups = metadata.num_row_groups
         self.most_pieces = max(1, self._groups) if file.seekable else 1
 
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         groups = range(self._groups * index // count, self._groups * (index + 1) // count)
         if not groups:
             return
@@ -74,4 +74,4 @@ class ParquetFile(FilePart):
                 batch_size=_BATCH_ROWS,
                 cache_dir=for_lock_file,
             )
-        yield from _stream_blocks(builder.as_streaming_dataset("train"), self._column, self.name)
+        yield from stream_passages(builder.as_streaming_dataset("train"), self._column, self.name)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 
 
 class Part(ABC):
@@ -19,7 +19,7 @@ class Part(ABC):
     """Into how many pieces it divides such that each can be read alone."""
 
     @abstractmethod
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         """The text of one of `count` pieces. It ends with the end of a sentence."""
 
     def has_changed(self) -> bool:

@@ -1,4 +1,4 @@
-"""From rows (strings, token lists, id lists, or dicts that hold them) to blocks."""
+"""From rows (strings, token lists, id lists, or dicts that hold them) to passages."""
 
 import copy
 import itertools
@@ -13,7 +13,7 @@ from .._console import log
 from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 
 _ROWS_TO_FIND_COLUMN = 500
 _END: Any = object()
@@ -70,11 +70,11 @@ def _as_strings(values: pa.Array, where: str) -> pa.Array:
     return strings
 
 
-def column_blocks(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[Block]:
+def column_passages(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[Passage]:
     """Each cell is a sentence, or several if it has line ends. Null cells are empty."""
     if isinstance(column, pa.ChunkedArray):
         for chunk in column.chunks:
-            yield from column_blocks(chunk, where)
+            yield from column_passages(chunk, where)
         return
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
@@ -103,9 +103,9 @@ def column_blocks(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[Bl
     separators = TEXT if kind == "text" else TOKENS
     end = separators.line_ends[0]
     data = _join(lines, [len(lines)], end)[0].as_py() + end
-    step = cutting.BLOCK_BYTES
+    step = cutting.PASSAGE_BYTES
     pieces = (data[start : start + step] for start in range(0, len(data), step))
-    yield from (Block(piece, kind) for piece in recut(pieces, where, separators))
+    yield from (Passage(piece, kind) for piece in recut(pieces, where, separators))
 
 
 def _are_wrapped_sentences(tokens: pa.Array, lengths: np.ndarray) -> bool:
@@ -181,19 +181,19 @@ def _cells(
         log.warning(f"{where}: {missing:,} rows have no {column!r}, and count as empty.")
 
 
-def row_blocks(
+def row_passages(
     rows: Iterable[Any], wanted: str | None, where: str, column: str | None = None
-) -> Iterator[Block]:
+) -> Iterator[Passage]:
     """Of dict rows, `column` is read if it is known, and otherwise the one that suits `wanted`."""
     batch: list[Any] = []
     size = 0
     for cell in _cells(rows, wanted, where, column):
         is_list = isinstance(cell, list)
-        if batch and (size >= cutting.BLOCK_BYTES // 4 or is_list != isinstance(batch[0], list)):
-            yield from column_blocks(_to_array(batch, where), where)
+        if batch and (size >= cutting.PASSAGE_BYTES // 4 or is_list != isinstance(batch[0], list)):
+            yield from column_passages(_to_array(batch, where), where)
             batch, size = [], 0
         # A copy, because a generator may hand out one list again and again.
         batch.append(cell[:])
         size += 8 + len(cell) * (6 if is_list else 1)
     if batch:
-        yield from column_blocks(_to_array(batch, where), where)
+        yield from column_passages(_to_array(batch, where), where)

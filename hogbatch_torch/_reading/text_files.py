@@ -21,9 +21,9 @@ from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.decoding import Decoder
 from .._files.file import File
-from .._vocabulary.passage import Block
+from .._vocabulary.passage import Passage
 from .part import Part
-from .rows import choose_column, column_of_rows, row_blocks
+from .rows import choose_column, column_of_rows, row_passages
 
 _SAMPLED_BYTES = 1 << 14
 _DELIMITERS = ",;\t|"
@@ -48,18 +48,18 @@ class FilePart(Part):
 
 
 class TextFile(FilePart):
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         last = b"\n"
         for last in Decoder(self._file, self._config, index, count):
-            yield Block(last)
+            yield Passage(last)
         if not last.endswith((b"\n", b"\r")):
-            yield Block(b"\n")
+            yield Passage(b"\n")
 
 
 class JsonLinesFile(FilePart):
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
         column = self._column if count > 1 else None
-        return row_blocks(self._rows(index, count), self._config.column, self.name, column)
+        return row_passages(self._rows(index, count), self._config.column, self.name, column)
 
     @functools.cached_property
     def _column(self) -> str | None:
@@ -105,8 +105,8 @@ def _holds_rows(value: Any) -> bool:
 
 
 class CsvFile(FilePart):
-    def blocks(self, index: int, count: int) -> Iterator[Block]:
-        return row_blocks(self._cells(), None, self.name)
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
+        return row_passages(self._cells(), None, self.name)
 
     def _lines(self) -> Iterator[str]:
         for data in Decoder(self._file, self._config, whole_lines=True):

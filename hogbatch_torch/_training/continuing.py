@@ -75,8 +75,8 @@ class Earlier:
     def copy_into(self, weights: Weights, vocabulary: Vocabulary, freeze: bool) -> None:
         rows = torch.tensor(self._rows_in(vocabulary)).long()
         for name, matrix in self._run.matrices().items():
-            for block in row_slices(matrix):
-                getattr(weights, name)[rows[block]] = matrix[block].detach()
+            for part in row_slices(matrix):
+                getattr(weights, name)[rows[part]] = matrix[part].detach()
         if freeze:
             weights.frozen_in = torch.zeros(len(vocabulary), dtype=torch.bool).index_fill_(
                 0, rows, 1

@@ -137,8 +137,8 @@ class _Resumption:
         if self._found:
             run.metrics[:] = self._found.run.metrics
             for name, matrix in self._found.run.matrices().items():
-                for block in row_slices(matrix):
-                    getattr(weights, name)[block] = matrix[block]
+                for part in row_slices(matrix):
+                    getattr(weights, name)[part] = matrix[part]
         for matrix in weights.padded:
             self._group.broadcast(matrix)
 

@@ -38,10 +38,10 @@ class Weights:
         w_in, w_out = self.w_in.numpy(), self.w_out.numpy()
         width = np.float32(2 * _STARTING_NORM * (3 / dim) ** 0.5)
 
-        def start(block: slice) -> None:
-            random = np.random.default_rng([seed, block.start])
-            w_in[block] = (random.random(w_in[block].shape, np.float32) - np.float32(0.5)) * width
-            w_out[block] = 0
+        def start(part: slice) -> None:
+            random = np.random.default_rng([seed, part.start])
+            w_in[part] = (random.random(w_in[part].shape, np.float32) - np.float32(0.5)) * width
+            w_out[part] = 0
 
         # The first touch places a page, so many threads spread the rows over the NUMA nodes.
         with ThreadPoolExecutor(threads) as pool:

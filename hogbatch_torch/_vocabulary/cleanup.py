@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import replace
 
 from .._config import DataConfig
-from .passage import Block
+from .passage import Passage
 
 CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
 
@@ -23,14 +23,14 @@ def _punctuation() -> re.Pattern[str]:
     return re.compile(f"([{re.escape(marks)}])(?!{within_word}|{within_number})")
 
 
-def clean(block: Block, config: DataConfig) -> Block:
+def clean(passage: Passage, config: DataConfig) -> Passage:
     if not any(getattr(config, key) for key in CLEANUP_KEYS):
-        return block
-    text = block.data.decode(errors="surrogateescape")  # lets the ends of tokens through
+        return passage
+    text = passage.data.decode(errors="surrogateescape")  # lets the ends of tokens through
     if config.normalize:
         text = unicodedata.normalize(config.normalize, text)
     if config.lowercase:
         text = text.lower()
-    if config.split_punctuation and not block.tokenized:
+    if config.split_punctuation and not passage.tokenized:
         text = " ".join(_punctuation().split(text))
-    return replace(block, data=text.encode(errors="surrogateescape"))
+    return replace(passage, data=text.encode(errors="surrogateescape"))

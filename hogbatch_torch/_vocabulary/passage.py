@@ -1,4 +1,4 @@
-"""The form in which all text reaches C++. See Note [Blocks] in cpp/text/split.h."""
+"""The form in which all text reaches C++. See Note [Passages] in cpp/text/split.h."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -7,7 +7,7 @@ from .._files.separators import TEXT, TOKENS, Separators
 
 
 @dataclass(frozen=True)
-class Block:
+class Passage:
     data: bytes
     kind: Literal["text", "tokens", "integers"] = "text"
 
@@ -19,8 +19,8 @@ class Block:
     def separators(self) -> Separators:
         return TOKENS if self.tokenized else TEXT
 
-    def piece(self, index: int, count: int) -> "Block":
-        """One of `count` pieces that make up the block, ended as a sentence."""
+    def piece(self, index: int, count: int) -> "Passage":
+        """One of `count` pieces that make up the passage, ended as a sentence."""
         size = len(self.data)
         start, stop = (
             self.separators.first_cut(self.data, size * edge // count) or size if edge else 0
