@@ -1,4 +1,4 @@
-"""What `datasets` streams: Parquet files, hub data sets, and its own objects."""
+"""What `datasets` streams: hub data sets, Parquet files on the hub, and its own objects."""
 
 import contextlib
 import itertools
@@ -10,31 +10,35 @@ import pyarrow as pa
 import xxhash
 
 from .._config import DataConfig
-from .._console import without_secrets
 from .._errors import HogBatchError
 from .._vocabulary.passage import Passage
 from .locations import reach
+from .parquet import ParquetFile
 from .part import Part
-from .rows import column_of_schema, column_passages
-
-_BATCH_ROWS = 4096
+from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 
 
-def stream_passages(dataset: Any, column: str | None, name: str) -> Iterator[Passage]:
-    batches = dataset.with_format("arrow").iter(_BATCH_ROWS)
-    try:
-        # A stream that is dropped half read can hang the interpreter at exit.
-        with contextlib.closing(batches):
-            for table in batches:
-                yield from column_passages(
-                    table[column_of_schema(table.schema, column, name)], name
-                )
-    except HogBatchError:
-        raise
-    except (OSError, pa.ArrowException) as error:
-        raise HogBatchError(
-            without_secrets(f"Cannot read {name}: {error}. Check it, or fetch it again.")
-        ) from None
+def _stream_passages(dataset: Any, column: str | None, name: str) -> Iterator[Passage]:
+    batches = dataset.with_format("arrow").iter(BATCH_ROWS)
+    # A stream that is dropped half read can hang the interpreter at exit.
+    with arrow_errors(name), contextlib.closing(batches):
+        for table in batches:
+            yield from column_passages(table[column_of_schema(table.schema, column, name)], name)
+
+
+class HubParquetFile(ParquetFile):
+    """Streams through `datasets`, a batch to a row.
+
+    Its own Parquet loader gives all row groups or opens the file for each, and a share needs some.
+    """
+
+    def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
+        read = super().batches
+
+        def rows() -> Iterator[dict[str, pa.RecordBatch]]:
+            return ({"batch": batch} for batch in read(groups))
+
+        return (row["batch"] for row in datasets.IterableDataset.from_generator(rows))
 
 
 class DatasetPart(Part):
@@ -51,7 +55,7 @@ class DatasetPart(Part):
 
     def passages(self, index: int, count: int) -> Iterator[Passage]:
         piece = self._dataset.shard(count, index, contiguous=True) if count > 1 else self._dataset
-        return stream_passages(piece, self._column, self.name)
+        return _stream_passages(piece, self._column, self.name)
 
 
 def dataset_part(dataset: Any, config: DataConfig) -> Part:

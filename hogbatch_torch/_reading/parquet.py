@@ -1,48 +1,16 @@
-"""Parquet files."""
+"""Parquet files, read by row group."""
 
-import tempfile
-import weakref
 from collections.abc import Iterator
-from typing import Any, BinaryIO, ClassVar
 
-import datasets
-import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
-from datasets.packaged_modules.parquet.parquet import Parquet
 
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.file import File
 from .._vocabulary.passage import Passage
-from .hub import _BATCH_ROWS, stream_passages
-from .rows import column_of_schema
+from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 from .text_files import FilePart
-
-
-class _Files(fsspec.AbstractFileSystem):
-    """Lends our files to `datasets`, so that it has our retries and never sees a credential."""
-
-    protocol = "hogbatch"
-    lent: ClassVar[weakref.WeakValueDictionary[str, File]] = weakref.WeakValueDictionary()
-
-    def _open(self, path: str, *args: Any, **kwargs: Any) -> BinaryIO:
-        return self.lent[path].open()
-
-
-fsspec.register_implementation(_Files.protocol, _Files, clobber=True)
-
-
-class _RowGroups(Parquet):
-    """Streams some row groups of a file. `load_dataset` offers all of them, or one per opening."""
-
-    def __init__(self, file: File, groups: range, **options: Any) -> None:
-        super().__init__(**options)
-        _Files.lent[str(id(file))] = file
-        self._arguments = {"files": [f"hogbatch://{id(file)}"], "row_groups_list": [tuple(groups)]}
-
-    def _split_generators(self, dl_manager: Any) -> list[datasets.SplitGenerator]:
-        return [datasets.SplitGenerator("train", gen_kwargs=self._arguments)]
 
 
 class ParquetFile(FilePart):
@@ -50,7 +18,7 @@ class ParquetFile(FilePart):
         super().__init__(file, config)
         try:
             with file.open() as stream:
-                metadata = pq.read_metadata(stream)
+                self._metadata = pq.read_metadata(stream)
         except HogBatchError:
             raise
         except (OSError, pa.ArrowException) as error:
@@ -58,20 +26,22 @@ class ParquetFile(FilePart):
                 f"{file.name} is truncated, or not a Parquet file that can seek ({error}). "
                 "Fetch it again."
             ) from None
-        self._column = column_of_schema(metadata.schema.to_arrow_schema(), config.column, self.name)
-        self._groups = metadata.num_row_groups
-        self.most_pieces = max(1, self._groups) if file.seekable else 1
+        schema = self._metadata.schema.to_arrow_schema()
+        self._column = column_of_schema(schema, config.column, self.name)
+        self.most_pieces = max(1, self._metadata.num_row_groups) if file.seekable else 1
 
     def passages(self, index: int, count: int) -> Iterator[Passage]:
-        groups = range(self._groups * index // count, self._groups * (index + 1) // count)
-        if not groups:
-            return
-        with tempfile.TemporaryDirectory() as for_lock_file:
-            builder = _RowGroups(
-                self._file,
-                groups,
-                columns=[self._column],
-                batch_size=_BATCH_ROWS,
-                cache_dir=for_lock_file,
-            )
-        yield from stream_passages(builder.as_streaming_dataset("train"), self._column, self.name)
+        total = self._metadata.num_row_groups
+        groups = range(total * index // count, total * (index + 1) // count)
+        with arrow_errors(self.name):
+            for batch in self.batches(groups):
+                yield from column_passages(batch[self._column], self.name)
+
+    def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
+        with self._file.open() as stream:
+            # Arrow's own threads would read our stream, and can then hang the interpreter at exit.
+            reader = pq.ParquetFile(stream, metadata=self._metadata, pre_buffer=False)
+            for group in groups:
+                yield from reader.iter_batches(
+                    BATCH_ROWS, [group], [self._column], use_threads=False
+                )

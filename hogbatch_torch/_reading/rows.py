@@ -1,5 +1,6 @@
 """From rows (strings, token lists, id lists, or dicts that hold them) to passages."""
 
+import contextlib
 import copy
 import itertools
 import math
@@ -9,14 +10,27 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from .._console import log
+from .._console import log, without_secrets
 from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
 from .._vocabulary.passage import Passage
 
+BATCH_ROWS = 4096
 _ROWS_TO_FIND_COLUMN = 500
 _END: Any = object()
+
+
+@contextlib.contextmanager
+def arrow_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except HogBatchError:
+        raise
+    except (OSError, pa.ArrowException) as error:
+        raise HogBatchError(
+            without_secrets(f"Cannot read {name}: {error}. Check it, or fetch it again.")
+        ) from None
 
 
 def _matching(names: Sequence[str], wanted: str) -> list[str]:

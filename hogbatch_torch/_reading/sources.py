@@ -75,6 +75,10 @@ def _file_part(file: File, config: DataConfig) -> Part | None:
             return None
         is_utf8 = decoding.encoding_of(head, config).startswith("utf-8")
         divisible = is_text and is_utf8 and not compressed
+    if format_ == "parquet" and file.name.startswith("hf://"):
+        from .hub import HubParquetFile
+
+        return HubParquetFile(file, config)
     if format_ == "parquet":
         from .parquet import ParquetFile
 
