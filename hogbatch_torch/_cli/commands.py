@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import hogbatch_torch as hb
 
-from .._config import Config, parse_overrides
+from .._config import Config, given_values, parse_overrides
 from .._console import printable
 from .._errors import HogBatchError
 from .._files.paths import existing
@@ -142,7 +142,9 @@ def phrases_command(args: Namespace) -> None:
     typed = parse_overrides(item for item in args.settings if item.startswith("output="))
     output = typed.get("output") or args.output
     import_torch()
-    phrases = hb.Phrases.find(threshold=args.threshold, delimiter=args.delimiter, **config._given())
+    phrases = hb.Phrases.find(
+        threshold=args.threshold, delimiter=args.delimiter, **given_values(config)
+    )
     phrases.save(output)
     _print_ranking(list(phrases.scores.items())[:10])
     print(f"Wrote {len(phrases):,} phrases. Train with data.phrases={output}")

@@ -1,6 +1,30 @@
 """The settings of a run. Nothing here imports torch, so that a mistake is reported at once."""
 
-from .schema import Config, DataConfig, SyncConfig
+from .roles import Role
+from .schema import (
+    KEYS,
+    Config,
+    DataConfig,
+    SyncConfig,
+    former_value,
+    given_values,
+    plain_values,
+    role_of,
+    stored_values,
+)
 from .values import Locations, parse_overrides
 
-__all__ = ["Config", "DataConfig", "Locations", "SyncConfig", "parse_overrides"]
+__all__ = [
+    "KEYS",
+    "Config",
+    "DataConfig",
+    "Locations",
+    "Role",
+    "SyncConfig",
+    "former_value",
+    "given_values",
+    "parse_overrides",
+    "plain_values",
+    "role_of",
+    "stored_values",
+]

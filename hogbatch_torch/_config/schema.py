@@ -3,16 +3,19 @@
 import codecs
 import contextlib
 import decimal
+import operator
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic.fields import FieldInfo
 
 from .._console import without_secrets
 from .._errors import HogBatchError
 from .._files.paths import PathLike
+from .roles import Formerly, Role
 from .suggestions import unknown_key
 from .values import Locations, flatten, read_yaml
 
@@ -61,7 +64,7 @@ class _Section(BaseModel):
 
 
 class DataConfig(_Section):
-    source: Given = Field(default=None, repr=False)
+    source: Annotated[Given, Role.LOCAL] = Field(default=None, repr=False)
     """A file, folder, glob, URL or list of them, `-` for standard input, or an hf:// data set."""
     split: str = "train"
     """The split of a hub data set."""
@@ -85,15 +88,15 @@ class DataConfig(_Section):
     """The Unicode normal form to bring the text to."""
     split_punctuation: bool = False
     """Whether punctuation marks become tokens of their own."""
-    phrases: Given = None
+    phrases: Annotated[Given, Role.LOCAL] = None
     """Phrases to join while reading: a file from `hogbatch phrases`, a run, or a `Phrases`."""
-    vocab: Location | None = None
+    vocab: Annotated[Location | None, Role.LOCAL] = None
     """A saved vocabulary to use: a run folder, its vocab.json, or lines of `word count`."""
-    cache: bool = True
+    cache: Annotated[bool, Role.LOCAL] = True
     """Whether to keep counts and ids on disk, so that the text need not be parsed again."""
-    cache_dir: Location | None = None
+    cache_dir: Annotated[Location | None, Role.LOCAL] = None
     """Where to keep them, in place of $HOGBATCH_CACHE or ~/.cache/hogbatch."""
-    count_memory_mb: Int | None = Field(default=None, ge=1, le=2**30)
+    count_memory_mb: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=2**30)
     """The memory for counting, beyond which rare words are pruned. Default: a quarter of all."""
 
 
@@ -141,9 +144,11 @@ _SECTIONS: dict[str, type[_Section]] = {
 class Config(_Section):
     """The settings of a run. Sections are given as dicts, or key by key as "data.column"."""
 
-    output: Location | None = None
+    __module__ = "hogbatch_torch"
+
+    output: Annotated[Location | None, Role.LOCAL] = None
     """The run folder. Without one, Python keeps the model in memory only."""
-    overwrite: bool = False
+    overwrite: Annotated[bool, Role.LOCAL] = False
     """Whether to replace a finished run, or a checkpoint of other settings, in `output`."""
     algorithm: Literal["hogbatch", "hogwild"] = "hogbatch"
     """HogBatch, or the original word2vec's steps as a baseline."""
@@ -169,30 +174,30 @@ class Config(_Section):
     """The passes over the text."""
     lr: Float | None = Field(default=None, gt=0, le=1e30)
     """The starting learning rate. Default: 0.025 for skip-gram, 0.05 for CBOW."""
-    minibatch: Literal["auto", "block", "window"] = "auto"
+    minibatch: Annotated[Literal["auto", "block", "window"], Formerly("window")] = "auto"
     """Whether a step takes a block of words or, as in the paper, one window."""
     batch_size: Int = Field(default=20, ge=1, le=20_000)
     """The most context words in one window step of skip-gram. If set, `auto` means `window`."""
     share_negatives: Int | None = Field(default=None, ge=1, le=64)
     """How many distant windows share negatives: 8 unless set. If set, `auto` means `window`."""
-    private_rows: Int | None = Field(default=None, ge=0, le=65_536)
+    private_rows: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=0, le=65_536)
     """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
-    allow_bf16: bool = True
+    allow_bf16: Annotated[bool, Role.LOCAL] = True
     """Whether products may have 8-bit factors, or must be float32. The weights always are."""
-    threads: Int | None = Field(default=None, ge=1, le=1_024)
+    threads: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=1_024)
     """The threads per rank. Default: the cores that the process may use."""
     seed: Int = Field(default=1, ge=0, lt=2**63)
     """The seed of all random choices."""
-    init_from: Given = None
+    init_from: Annotated[Given, Role.LOCAL] = None
     """A run folder, word2vec file or `Model` to continue from."""
     freeze: bool = False
     """Whether the rows taken from `init_from` stay as they are."""
-    progress: bool = True
+    progress: Annotated[bool, Role.LOCAL] = True
     """Whether to show progress and notices. Warnings are always shown."""
     data: DataConfig = Field(default_factory=DataConfig)
-    sync: SyncConfig = Field(default_factory=SyncConfig)
-    checkpoint: CheckpointConfig = Field(default_factory=CheckpointConfig)
-    eval: EvalConfig = Field(default_factory=EvalConfig)
+    sync: Annotated[SyncConfig, Role.SHARED] = Field(default_factory=SyncConfig)
+    checkpoint: Annotated[CheckpointConfig, Role.LOCAL] = Field(default_factory=CheckpointConfig)
+    eval: Annotated[EvalConfig, Role.LOCAL] = Field(default_factory=EvalConfig)
 
     def __init__(self, _places: Mapping[str, str] | None = None, /, **values: Any) -> None:
         def complaint(key: str, text: str) -> str:
@@ -224,52 +229,75 @@ class Config(_Section):
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some keys changed."""
-        return type(self)(**self._given() | flatten(changes, _SECTIONS))
+        return type(self)(**given_values(self) | flatten(changes, _SECTIONS))
 
     def to_yaml(self) -> str:
         """The config as a file. Credentials, and objects given from Python, are left out."""
         nested: dict[str, Any] = {}
-        for key, value in self._stored().items():
+        for key, value in stored_values(self).items():
             section, _, name = key.rpartition(".")
             (nested.setdefault(section, {}) if section else nested)[name] = value
         return yaml.safe_dump(nested, sort_keys=False)
 
-    def _given(self) -> dict[str, Any]:
-        """The keys that were set, as opposed to left at their defaults."""
-        names = self.model_fields_set | _SECTIONS.keys()
-        return flatten({name: getattr(self, name) for name in names}, _SECTIONS)
+    def __getstate__(self) -> dict[Any, Any]:
+        """Plain values, so that a pickle names no private class."""
+        given = given_values(self)
+        lists = {key: list(value) for key, value in given.items() if isinstance(value, Locations)}
+        return {"given": given | lists, "locations": list(lists)}
 
-    def _window_keys(self) -> list[str]:
-        """The keys that are set, of those that only the window step has."""
-        is_set = {
-            "batch_size": "batch_size" in self.model_fields_set,
-            "share_negatives": self.share_negatives is not None,
-        }
-        return [key for key in is_set if is_set[key]]
-
-    def _asked_minibatch(self) -> str:
-        return "window" if self.minibatch == "auto" and self._window_keys() else self.minibatch
-
-    def _stored(self) -> dict[str, Any]:
-        """Values that read back as this config. Merely to name `batch_size` would change it."""
-        unset = {"batch_size"} - self.model_fields_set
-        return {key: value for key, value in self._plain().items() if key not in unset}
-
-    def _plain(self) -> dict[str, Any]:
-        values = {}
-        for key in KEYS:
-            section, _, name = key.rpartition(".")
-            value = getattr(getattr(self, section) if section else self, name)
-            if isinstance(value, str):
-                value = without_secrets(value)
-            elif isinstance(value, Locations) or (section == "eval" and isinstance(value, list)):
-                value = [without_secrets(item) for item in value]
-            elif not isinstance(value, int | float):
-                value = None
-            values[key] = value
-        return values
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        if "given" in state:
+            given = state["given"] | {k: Locations(state["given"][k]) for k in state["locations"]}
+        else:  # pydantic's own state, which lacks any key added since
+            names = state["__pydantic_fields_set__"] | _SECTIONS.keys()
+            given = {name: state["__dict__"][name] for name in names}
+        Config.__init__(self, **given)
 
 
 KEYS = [name for name in Config.model_fields if name not in _SECTIONS] + [
     f"{section}.{name}" for section, schema in _SECTIONS.items() for name in schema.model_fields
 ]
+
+
+def field_of(key: str) -> FieldInfo:
+    section, _, name = key.rpartition(".")
+    return _SECTIONS.get(section, Config).model_fields[name]
+
+
+def role_of(key: str) -> Role:
+    """The field's own, or else its section's."""
+    marks = [*field_of(key).metadata, *field_of(key.partition(".")[0]).metadata]
+    return next((mark for mark in marks if isinstance(mark, Role)), Role.FIXED)
+
+
+def former_value(key: str) -> Any:
+    """What it means that a checkpoint lacks this key."""
+    field = field_of(key)
+    return next((m.value for m in field.metadata if isinstance(m, Formerly)), field.default)
+
+
+def given_values(config: Config) -> dict[str, Any]:
+    """The keys that were set, as opposed to left at their defaults."""
+    names = config.model_fields_set | _SECTIONS.keys()
+    return flatten({name: getattr(config, name) for name in names}, _SECTIONS)
+
+
+def plain_values(config: Config) -> dict[str, Any]:
+    """Every key, without credentials, and with None for an object given from Python."""
+    values = {}
+    for key in KEYS:
+        value = operator.attrgetter(key)(config)
+        if isinstance(value, str):
+            value = without_secrets(value)
+        elif isinstance(value, Locations) or key in ("eval.similarity", "eval.analogy"):
+            value = [without_secrets(item) for item in value]
+        elif not isinstance(value, int | float):
+            value = None
+        values[key] = value
+    return values
+
+
+def stored_values(config: Config) -> dict[str, Any]:
+    """Plain values that read back as this config. Merely to name `batch_size` would change it."""
+    unset = {"batch_size"} - config.model_fields_set
+    return {key: value for key, value in plain_values(config).items() if key not in unset}

@@ -38,7 +38,9 @@ class Entry:
         """An entry with no name is removed with this object."""
         if name is None:
             self._temporary = tempfile.TemporaryDirectory(
-                prefix="temporary-", dir=scratch_folder(config), ignore_cleanup_errors=True
+                prefix="temporary-",
+                dir=scratch_folder(config.cache_dir),
+                ignore_cleanup_errors=True,
             )
         self.folder = cache_folder(config.cache_dir) / name if name else Path(self._temporary.name)
         self._about, self._writable = about, True

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from .._config import Config
+from .._config import Config, given_values
 from .._console import at_least
 from .._errors import HogBatchError
 from .._files.paths import PathLike, existing
@@ -157,4 +157,4 @@ def with_phrases(config: Config) -> tuple[Config, Phrases | None]:
         raise HogBatchError("data.phrases must be a file from `hogbatch phrases` or a Phrases.")
     phrases = Phrases.load(given) if isinstance(given, str) else given
     cleanup = {f"data.{key}": value for key, value in phrases._cleanup.items()}
-    return config.replace(**cleanup | config._given()), phrases
+    return config.replace(**cleanup | given_values(config)), phrases

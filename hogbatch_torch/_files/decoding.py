@@ -10,12 +10,11 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from .._config import DataConfig
 from .._errors import HogBatchError
 from . import separators as cutting
 from .file import File
@@ -37,6 +36,16 @@ _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
     rb"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
     rb"\x04\x22\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "lz4"),
 }
+
+
+class Charset(Protocol):
+    """How to decode a file that has no byte-order mark. A config's `data` section is one."""
+
+    @property
+    def encoding(self) -> str: ...
+
+    @property
+    def errors(self) -> str: ...
 
 
 class _Rewound(io.RawIOBase):
@@ -87,13 +96,13 @@ def is_archive(head: bytes) -> bool:
     )
 
 
-def encoding_of(head: bytes, config: DataConfig) -> str:
-    needs_mark = config.encoding in ("utf-16", "utf-32")
-    return text_encoding(head) or config.encoding + "-le" * needs_mark
+def encoding_of(head: bytes, charset: Charset) -> str:
+    needs_mark = charset.encoding in ("utf-16", "utf-32")
+    return text_encoding(head) or charset.encoding + "-le" * needs_mark
 
 
-def is_binary(head: bytes, config: DataConfig) -> bool:
-    wide = encoding_of(head, config).startswith(("utf-16", "utf-32"))
+def is_binary(head: bytes, charset: Charset) -> bool:
+    wide = encoding_of(head, charset).startswith(("utf-16", "utf-32"))
     return head.startswith(b"%PDF-") or (b"\0" in head and not wide)
 
 
@@ -147,13 +156,13 @@ class Decoder:
     def __init__(
         self,
         file: File,
-        config: DataConfig,
+        charset: Charset,
         index: int = 0,
         count: int = 1,
         whole_lines: bool = False,
         remedy: str = _ENCODING_REMEDY,
     ) -> None:
-        self._file, self._config, self._whole_lines = file, config, whole_lines
+        self._file, self._charset, self._whole_lines = file, charset, whole_lines
         self._index, self._count, self._remedy = index, count, remedy
         self._start = self._lines = 0
 
@@ -165,9 +174,9 @@ class Decoder:
                         f"{self._file.name} is an archive. Extract it, and set data.source to the "
                         "text inside."
                     )
-                if is_binary(head, self._config) and self._config.errors == "strict":
+                if is_binary(head, self._charset) and self._charset.errors == "strict":
                     raise self._binary(self._file.name)
-                yield from self._decode(_pieces(stream), encoding_of(head, self._config))
+                yield from self._decode(_pieces(stream), encoding_of(head, self._charset))
         else:
             with self._file.open() as stream:
                 self._start = self._edge(stream, self._index)
@@ -205,7 +214,7 @@ class Decoder:
         return size
 
     def _decode(self, pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
-        pieces = _transcode(pieces, encoding, self._config.errors)
+        pieces = _transcode(pieces, encoding, self._charset.errors)
         for number, data in enumerate(recut(pieces, self._file.name, TEXT, self._whole_lines)):
             if number == self._start == 0:
                 data = data.removeprefix(codecs.BOM_UTF8)
@@ -213,7 +222,7 @@ class Decoder:
                 raise HogBatchError(
                     f"{self.where(count_lines(data[:bad]))}: not valid {encoding}. {self._remedy}"
                 )
-            if self._config.errors == "replace":
+            if self._charset.errors == "replace":
                 data = data.replace(b"\0", "\ufffd".encode())
             elif (bad := data.find(b"\0")) >= 0:
                 raise self._binary(self.where(count_lines(data[:bad])))

@@ -5,7 +5,6 @@ import os
 import tempfile
 from pathlib import Path
 
-from .._config import DataConfig
 from .._errors import MissingFileError
 
 PathLike = str | os.PathLike[str]
@@ -23,9 +22,9 @@ def cache_folder(given: str | None = None) -> Path:
     return Path(given or os.environ.get("HOGBATCH_CACHE") or default).expanduser()
 
 
-def scratch_folder(config: DataConfig) -> Path:
+def scratch_folder(cache_dir: str | None) -> Path:
     """A place for large temporary files. /tmp comes second, because it is often memory."""
-    folder = cache_folder(config.cache_dir)
+    folder = cache_folder(cache_dir)
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):

@@ -52,4 +52,5 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def fingerprint(*facts: Any) -> str:
-    return xxhash.xxh3_128_hexdigest(json.dumps([FORMAT_VERSION, *facts]).encode())
+    """Checkpoints hold these, so they must not change with the format version."""
+    return xxhash.xxh3_128_hexdigest(json.dumps([1, *facts]).encode())

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._config import Config
+from .._config import Config, stored_values
 from .._corpus.chunks import Place
 from .._corpus.phrases import Phrases
 from .._files.versioned import reading
@@ -48,7 +48,7 @@ def save_checkpoint(folder: Path, run: Run, state: State) -> None:
         "state": asdict(state),
         "integers": run.vocabulary.integers,
         "corpus": run.vocabulary.corpus,
-        "config": run.config and run.config._stored(),
+        "config": run.config and stored_values(run.config),
         "phrases": None if run.phrases is None else run.phrases._to_json(),
         "metrics": run.metrics,
         "summary": run.summary,

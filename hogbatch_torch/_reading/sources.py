@@ -85,7 +85,7 @@ def _file_part(file: File, config: DataConfig) -> Part | None:
         return ParquetFile(file, config)
     reader = {"csv": CsvFile, "tsv": CsvFile, "jsonl": JsonLinesFile}.get(format_ or "", TextFile)
     part = reader(file, config, divisible and reader is not CsvFile)
-    return Spool(part, scratch_folder(config)) if file.one_shot else part
+    return Spool(part, scratch_folder(config.cache_dir)) if file.one_shot else part
 
 
 def _location_parts(
@@ -131,5 +131,5 @@ def open_source(config: DataConfig, ignored: Collection[Path] = ()) -> list[Part
         return [dataset_part(source, config)]
     part = ObjectPart(source, config)
     if config.cache or isinstance(source, Iterator):
-        return [Spool(part, scratch_folder(config))]
+        return [Spool(part, scratch_folder(config.cache_dir))]
     return [part]

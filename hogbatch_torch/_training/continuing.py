@@ -8,7 +8,7 @@ import pyarrow as pa
 import torch
 import xxhash
 
-from .._config import Config
+from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
 from .._model.model import Model, load
 from .._model.run_folder import Run
@@ -34,11 +34,11 @@ class Earlier:
 
     def inherit(self, config: Config) -> Config:
         """Unset keys that the vectors depend on take the earlier run's values."""
-        run, given = self._run, config._given()
+        run, given = self._run, given_values(config)
         dim = run.w_in.shape[1]
         if given.get("dim", dim) != dim:
             raise HogBatchError(f"dim is {config.dim}, but init_from has {dim}. Set dim={dim}.")
-        earlier = run.config._plain() if run.config else {}
+        earlier = plain_values(run.config) if run.config else {}
         inherited = {key: earlier[key] for key in _INHERITED if key in earlier}
         if config.data.phrases is None:
             given["data.phrases"] = run.phrases

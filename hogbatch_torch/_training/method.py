@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._config import Config
+from .._config import Config, given_values
 from .._native import kernel
 from .backends import PLAIN, fastest_sound_backend
 
@@ -57,6 +57,16 @@ class Workload(NamedTuple):
     """How often each word survives subsampling in an epoch."""
     has_ids: bool
     ranks: int
+
+
+def window_keys(config: Config) -> list[str]:
+    """The keys that are set, of those that only the window step has."""
+    given = given_values(config)
+    return [key for key in ("batch_size", "share_negatives") if given.get(key) is not None]
+
+
+def asked_minibatch(config: Config) -> str:
+    return "window" if config.minibatch == "auto" and window_keys(config) else config.minibatch
 
 
 def mean_contexts(config: Config) -> int:
@@ -117,7 +127,7 @@ def _automatic_method(config: Config, workload: Workload) -> Method:
 def choose_method(config: Config, workload: Workload) -> Method:
     if config.algorithm == "hogwild":
         return Method("hogwild")
-    match config._asked_minibatch():
+    match asked_minibatch(config):
         case "window":
             return _window_method(config, config.batch_size, workload.ranks)
         case "block":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import safetensors.torch
 
-from .._config import Config
+from .._config import Config, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
@@ -26,6 +26,7 @@ from .._model.tensors import row_slices
 from .._reading.sources import recognise_locations
 from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
+from .method import asked_minibatch, window_keys
 from .ranks.gloo_group import require_agreement
 from .weights import Weights, padded
 
@@ -56,7 +57,7 @@ class Session:
 
 
 def _settings(config: Config) -> dict[str, Any]:
-    values = config._plain() | {"minibatch": config._asked_minibatch()}
+    values = plain_values(config) | {"minibatch": asked_minibatch(config)}
     return {key: value for key, value in values.items() if not key.startswith(_LOCAL_KEYS)}
 
 
@@ -68,7 +69,7 @@ def _resolve(config: Config) -> Config:
         )
     if config.minibatch == "block" and config.algorithm == "hogwild":
         raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
-    if config.minibatch == "block" and (keys := config._window_keys()):
+    if config.minibatch == "block" and (keys := window_keys(config)):
         log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
     if config.freeze and config.init_from is None:
         raise HogBatchError("freeze=true needs init_from. Set that too.")
