@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +14,10 @@ from .._reading.sources import open_source
 from .._vocabulary.arrays import as_tensor
 from .._vocabulary.cleanup import CLEANUP_KEYS, clean
 from .._vocabulary.passage import Passage
+from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.vocabulary import Vocabulary
 from .cache import Entry
 from .shares import cut_into_shares
-
-if TYPE_CHECKING:
-    from .phrases import Phrases
 
 SENTENCE_END = -1
 
@@ -34,7 +32,7 @@ class Corpus:
     def __init__(
         self,
         config: DataConfig,
-        phrases: "Phrases | None" = None,
+        phrases: PhraseTable | None = None,
         ranks: int = 1,
         ignored: Collection[Path] = (),
     ) -> None:
@@ -44,7 +42,7 @@ class Corpus:
         self._bytes_seen: dict[int, int] = {}
         reading = (
             [getattr(config, key) for key in READING_KEYS],
-            phrases._digest() if phrases else None,
+            phrases.digest() if phrases else None,
         )
         self.identity = fingerprint([part.identity for part in self.parts], reading)
         stamps = [part.stamp for part in self.parts]
@@ -70,7 +68,7 @@ class Corpus:
             for passage in self.shares[share].passages():
                 size += len(passage.data)
                 passage = clean(passage, self.config)
-                yield self.phrases._join(passage) if self.phrases else passage
+                yield self.phrases.join(passage) if self.phrases else passage
         self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
 
     def check_unchanged(self, share: int, length_differs: bool = False) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 from .._config import Config, stored_values
 from .._corpus.chunks import Place
-from .._corpus.phrases import Phrases
 from .._files.versioned import reading
 from .._vocabulary.arrays import as_tensor
+from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.vocabulary import Vocabulary
 from .run_folder import CHECKPOINT, Run
 from .tensors import read_tensors, write_tensors
@@ -49,7 +49,7 @@ def save_checkpoint(folder: Path, run: Run, state: State) -> None:
         "integers": run.vocabulary.integers,
         "corpus": run.vocabulary.corpus,
         "config": run.config and stored_values(run.config),
-        "phrases": None if run.phrases is None else run.phrases._to_json(),
+        "phrases": None if run.phrases is None else run.phrases.to_json(),
         "metrics": run.metrics,
         "summary": run.summary,
     }
@@ -68,7 +68,7 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             tensors["w_in"],
             tensors["w_out"],
             Config(**details["config"]),
-            details["phrases"] and Phrases._from_json(details["phrases"]),
+            details["phrases"] and PhraseTable.from_json(details["phrases"]),
             details["metrics"],
             details["summary"],
         )

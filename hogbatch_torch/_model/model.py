@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import hogbatch_torch as hb
+
 from .._config import Config
 from .._console import printable
-from .._corpus.phrases import Phrases
 from .._errors import HogBatchError, OutputExistsError, import_extra
 from .._files.paths import PathLike, existing
 from .._vocabulary.vocabulary import Vocabulary
@@ -77,10 +78,11 @@ class Model(Queries):
         """The settings that it was trained with."""
         return self._run.config
 
-    @property
-    def phrases(self) -> Phrases | None:
+    @functools.cached_property
+    def phrases(self) -> "hb.Phrases | None":
         """The phrases that were joined in its text."""
-        return self._run.phrases
+        table = self._run.phrases
+        return None if table is None else hb.Phrases(table.passes, table.delimiter, table.cleanup)
 
     @property
     def summary(self) -> dict[str, Any]:

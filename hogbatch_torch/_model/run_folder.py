@@ -15,10 +15,10 @@ import torch
 
 from .._config import Config
 from .._console import log
-from .._corpus.phrases import PHRASES_FILE, Phrases
 from .._errors import HogBatchError, OutputExistsError
 from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
 from .._files.writing import atomic, writing
+from .._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
 from .tensors import all_finite, read_tensors, write_tensors
 
@@ -41,7 +41,7 @@ class Run:
     w_in: torch.Tensor
     w_out: torch.Tensor | None = None
     config: Config | None = None
-    phrases: Phrases | None = None
+    phrases: PhraseTable | None = None
     metrics: list[dict[str, Any]] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -182,7 +182,7 @@ def load_run(folder: Path) -> Run:
             tensors["w_in"],
             tensors.get("w_out"),
             _read_config(folder),
-            Phrases.load(folder) if has_phrases else None,
+            PhraseTable.load(folder) if has_phrases else None,
             read_metrics(folder),
             summary,
         )

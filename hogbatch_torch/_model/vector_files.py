@@ -18,6 +18,7 @@ from .._files.file import File, local_file
 from .._files.separators import LONGEST_TOKEN
 from .._files.small_text import text_encoding
 from .._machine import require_memory
+from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.vocabulary import Vocabulary
 from .exports import format_by_name
 from .run_folder import Run
@@ -141,8 +142,8 @@ class _TextReader:
         import pyarrow.compute as pc
 
         try:
-            fields = pc.split_pattern(pa.array(rows, pa.large_string()), " ").flatten()
-            return fields.cast(pa.float32()).to_numpy()
+            fields = pc.split_pattern(binary_array(rows).cast(pa.large_string()), " ").flatten()
+            return numbers_of(fields.cast(pa.float32()), np.float32)
         except pa.ArrowInvalid as error:
             if len(rows) > 1:  # finds the line
                 for row, line in zip(rows, lines, strict=True):

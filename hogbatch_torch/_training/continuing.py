@@ -11,7 +11,6 @@ import xxhash
 from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
 from .._model.model import Model, load
-from .._model.run_folder import Run
 from .._model.tensors import row_slices
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
@@ -28,9 +27,8 @@ class Earlier:
         is_path = isinstance(source, str) and config.output is not None
         if is_path and Path(str(source)).resolve() == Path(str(config.output)).resolve():
             raise HogBatchError("init_from is never changed. Choose another output.")
-        self._run: Run = (
-            load(source, errors=config.data.errors) if isinstance(source, str) else source
-        )._run
+        self._model = load(source, errors=config.data.errors) if isinstance(source, str) else source
+        self._run = self._model._run
 
     def inherit(self, config: Config) -> Config:
         """Unset keys that the vectors depend on take the earlier run's values."""
@@ -41,7 +39,7 @@ class Earlier:
         earlier = plain_values(run.config) if run.config else {}
         inherited = {key: earlier[key] for key in _INHERITED if key in earlier}
         if config.data.phrases is None:
-            given["data.phrases"] = run.phrases
+            given["data.phrases"] = self._model.phrases
         return config.replace(**inherited | given | {"dim": dim})
 
     def digest(self) -> str:

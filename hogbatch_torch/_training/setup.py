@@ -207,7 +207,7 @@ def prepare(config: Config, group: Group) -> Session:
     if config.data.vocab and not Path(config.data.vocab).exists():
         raise MissingFileError(f"No such file or folder: {config.data.vocab}. Check data.vocab.")
     identity = _settings(config) | {
-        "data.phrases": phrases._digest() if phrases else None,
+        "data.phrases": phrases.digest() if phrases else None,
         "init_from": earlier.digest() if earlier else None,
     }
     require_agreement(group, identity | {"data.vocab": bool(config.data.vocab)}, "Use one config.")

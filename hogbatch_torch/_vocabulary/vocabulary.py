@@ -15,17 +15,11 @@ from .._files.paths import PathLike, existing
 from .._files.small_text import read_small_text
 from .._files.versioned import read_json, reading, write_json
 from .._native import classes
-from .arrays import words_from_tensors, words_to_tensors
+from .arrays import binary_array, integer_array, numbers_of, words_from_tensors, words_to_tensors
 
 VOCABULARY_FILE = "vocab.json"
 
 Word = str | int
-
-
-def _as_arrow(values: np.ndarray) -> pa.Array:
-    """pyarrow's own conversions import pandas, which takes a fifth of a second."""
-    buffer = pa.py_buffer(np.ascontiguousarray(values, np.int64))
-    return pa.Array.from_buffers(pa.int64(), len(values), [None, buffer])
 
 
 @dataclass(frozen=True)
@@ -43,29 +37,31 @@ class Vocabulary:
     @classmethod
     def of(cls, words: Sequence[Word], counts: Any, corpus: str | None = None) -> Self:
         integers = bool(words) and isinstance(words[0], int)
-        tokens = pa.array(list(map(str, words)) if integers else words, pa.large_string())
+        names = list(map(str, words)) if integers else words
+        tokens = binary_array([name.encode() if isinstance(name, str) else name for name in names])  # type: ignore[misc]
+        tokens.cast(pa.large_string())  # which checks words that were given as bytes
         counts = np.array(counts, np.int64)
         if counts.shape != (len(tokens),) or (counts < 0).any():
             raise ValueError(f"{len(tokens)} words need as many counts, none of them negative")
-        if len(set(words)) < len(words) or tokens.null_count or "" in words:
+        if len(set(words)) < len(words) or "" in words:
             raise ValueError("a word is empty or repeated")
-        return cls(tokens.cast(pa.large_binary()), counts, integers, corpus)
+        return cls(tokens, counts, integers, corpus)
 
     def words(self, top: int | None = None) -> list[Any]:
         words = self.tokens[:top].cast(pa.large_string()).to_pylist()
         return list(map(int, words)) if self.integers else words
 
     def take(self, rows: np.ndarray) -> "Vocabulary":
-        tokens = self.tokens.take(_as_arrow(rows))
+        tokens = self.tokens.take(integer_array(rows))
         return Vocabulary(tokens, self.counts[rows], self.integers, self.corpus)
 
     def sorted(self) -> "Vocabulary":
         """By falling count, and equal counts by their bytes."""
         import pyarrow.compute as pc
 
-        table = pa.Table.from_arrays([_as_arrow(self.counts), self.tokens], ["count", "token"])
+        table = pa.Table.from_arrays([integer_array(self.counts), self.tokens], ["count", "token"])
         order = pc.sort_indices(table, [("count", "descending"), ("token", "ascending")])
-        return self.take(np.frombuffer(order.buffers()[1], np.int64, len(order)))
+        return self.take(numbers_of(order, np.int64))
 
     def trimmed(self, min_count: int, max_size: int | None) -> "Vocabulary":
         return self.take(np.flatnonzero(self.counts >= max(min_count, 1))[:max_size])
