@@ -13,6 +13,7 @@ import hogbatch_torch as hb
 from hogbatch_torch._corpus.chunks import Place, read_chunks
 from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
 from hogbatch_torch._machine import using_threads
+from hogbatch_torch._model.model import contents_of
 from hogbatch_torch._native import classes
 from hogbatch_torch._vocabulary.arrays import as_tensor
 
@@ -30,8 +31,8 @@ def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
     corpus = Corpus(hb.Config(data={"source": source}).data)
     shares = range(len(corpus.shares))
     passages = [as_tensor(passage.data) for share in shares for passage in corpus.passages(share)]
-    lookup = model._run.vocabulary.lookup()
-    text = EncodedCorpus(corpus, model._run.vocabulary)
+    lookup = contents_of(model).vocabulary.lookup()
+    text = EncodedCorpus(corpus, contents_of(model).vocabulary)
 
     def count():
         counter = classes._Counter(1 << 32, False)

@@ -1,14 +1,16 @@
 import gzip
 import json
 import pickle
+import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from gensim.models import KeyedVectors
-from helpers import cli, counts_of
+from helpers import HOGBATCH, cli, counts_of, run
 
 import hogbatch_torch as hb
 
@@ -178,3 +180,13 @@ def test_save_cut_short_between_renames_is_completed(tmp_path, model, small):
         tmp_path / "run/model.safetensors"
     )
     assert_equal(WORDS, small.vectors, hb.load(tmp_path / "run"))
+
+
+@pytest.mark.parametrize("name", ["run", "v.txt", "v.bin"])
+def test_using_a_model_loads_no_training_and_no_pandas(tmp_path, model, name):
+    model.save(tmp_path / name) if name == "run" else model.export(tmp_path / name)
+    result = run(
+        sys.executable, "-X", "importtime", *HOGBATCH[1:], "similar", tmp_path / name, "t0w0"
+    )
+    assert result.stdout.split()[1].startswith("t0")
+    assert not re.search(r" pandas\b|hogbatch_torch\._(training|corpus|reading)", result.stderr)

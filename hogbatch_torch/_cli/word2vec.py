@@ -98,11 +98,13 @@ def run(arguments: Sequence[str]) -> None:
     import_torch()
     if "-output" in flags:
         model = hb.Trainer(config).fit()
-        vocabulary = model._run.vocabulary
+        from .._model.model import contents_of
+
+        vocabulary = contents_of(model).vocabulary
         if is_first_rank:
             model.export(flags["-output"], "binary" if flags["-binary"] else "text")
     else:
-        from .._training.setup import vocabulary_alone
+        from .._training.words import vocabulary_alone
 
         vocabulary = vocabulary_alone(config)
     if "-save-vocab" in flags and is_first_rank:

@@ -36,7 +36,7 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Non
         raise HogBatchError(f"{path} is damaged ({detail}). {remedy}") from None
 
 
-def check_version(path: Path, version: Any) -> None:
+def check_version(path: Path | str, version: Any) -> None:
     if int(version) > FORMAT_VERSION:
         raise HogBatchError(
             f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "

@@ -33,6 +33,8 @@ Questions = dict[str, list[list[str]]]
 class SimilarityScore:
     """Correlations over the pairs whose words are known. NaN if there are too few."""
 
+    __module__ = "hogbatch_torch"
+
     spearman: float
     pearson: float
     covered: int
@@ -46,6 +48,8 @@ class SimilarityScore:
 @dataclass(frozen=True)
 class AnalogyScore:
     """Answers to the questions whose four words are known."""
+
+    __module__ = "hogbatch_torch"
 
     correct: int
     covered: int

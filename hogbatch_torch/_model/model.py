@@ -6,7 +6,7 @@ import numbers
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,54 +20,62 @@ from .._errors import HogBatchError, OutputExistsError, import_extra
 from .._files.paths import PathLike, existing
 from .._vocabulary.vocabulary import Vocabulary
 from . import exports
+from .checkpoint import CHECKPOINT
+from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
+from .pickling import from_plain, to_plain
 from .queries import Queries
-from .run_folder import CHECKPOINT, Run, claim, load_run, save_run
+from .run_folder import claim, load_run, save_run
 from .vector_files import load_vector_file
 
 
 class Model(Queries):
     """Words and their vectors. `train` and `load` give one, or make one of your own vectors."""
 
+    __module__ = "hogbatch_torch"
+
     def __init__(self, words: Iterable[Any], vectors: Any, counts: Any = None) -> None:
         words = [int(word) if isinstance(word, numbers.Integral) else word for word in words]
         try:
             counts = np.zeros(len(words)) if counts is None else np.asarray(counts)
             matrix = torch.as_tensor(vectors, dtype=torch.float32).detach().cpu()
-            self._run = Run(Vocabulary.of(words, counts), matrix)
-            self._run.check_shapes()
+            self._contents = Contents(Vocabulary.of(words, counts), matrix)
+            self._contents.check_shapes()
         except (ValueError, TypeError, IndexError) as error:
             raise HogBatchError(f"Cannot make a model of these: {error}.") from None
 
-    @classmethod
-    def _of(cls, run: Run) -> Self:
-        model = cls.__new__(cls)
-        model._run = run
-        return model
+    def __getstate__(self) -> dict[str, Any]:
+        # What a user or a subclass has set is kept. What we have cached is not.
+        added = {k: v for k, v in vars(self).items() if k != "_contents" and not hasattr(Model, k)}
+        return to_plain(self._contents) | {"attributes": added}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._contents = from_plain(state)
+        vars(self).update(state.get("attributes", {}))
 
     @functools.cached_property
     def words(self) -> list[Any]:
         """Strings, or ints for a model of ids, by falling count."""
-        return self._run.vocabulary.words()
+        return self._contents.vocabulary.words()
 
     @functools.cached_property
     def counts(self) -> Tensor:
         """How often each word occurred. Zeros for a file of vectors, which has no counts."""
-        return torch.tensor(self._run.vocabulary.counts)
+        return torch.tensor(self._contents.vocabulary.counts)
 
     @property
     def vectors(self) -> Tensor:
         """The word vectors, `w_in`: a contiguous V x dim tensor."""
         # Training pads the rows. Copying them is put off until someone asks, to spare memory.
-        self._run.w_in = self._run.w_in.contiguous()
-        return self._run.w_in
+        self._contents.w_in = self._contents.w_in.contiguous()
+        return self._contents.w_in
 
     @property
     def output_vectors(self) -> Tensor | None:
         """The other matrix, `w_out`. None for a file of vectors."""
-        if self._run.w_out is not None:
-            self._run.w_out = self._run.w_out.contiguous()
-        return self._run.w_out
+        if self._contents.w_out is not None:
+            self._contents.w_out = self._contents.w_out.contiguous()
+        return self._contents.w_out
 
     @property
     def dim(self) -> int:
@@ -76,27 +84,27 @@ class Model(Queries):
     @property
     def config(self) -> Config | None:
         """The settings that it was trained with."""
-        return self._run.config
+        return self._contents.config
 
     @functools.cached_property
     def phrases(self) -> "hb.Phrases | None":
         """The phrases that were joined in its text."""
-        table = self._run.phrases
+        table = self._contents.phrases
         return None if table is None else hb.Phrases(table.passes, table.delimiter, table.cleanup)
 
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        return self._run.summary
+        return self._contents.summary
 
     @property
     def metrics(self) -> list[dict[str, Any]]:
         """The records of metrics.jsonl."""
-        return self._run.metrics
+        return self._contents.metrics
 
     @property
     def _matrix(self) -> Tensor:
-        return self._run.w_in.detach()
+        return self._contents.w_in.detach()
 
     def evaluate_similarity(
         self, path: PathLike = "ws353", top: int | None = 300_000, *, ignore_case: bool = True
@@ -121,7 +129,7 @@ class Model(Queries):
                     f"{folder} holds the checkpoint of an unfinished run. Choose another folder, "
                     "or set overwrite=True."
                 )
-            save_run(folder, self._run)
+            save_run(folder, self._contents)
 
     def export(
         self, path: PathLike, format: str | None = None, *, whitespace: str | None = None
@@ -138,7 +146,7 @@ class Model(Queries):
         vectors = gensim.KeyedVectors(self.dim)
         vectors.index_to_key, vectors.key_to_index = list(self.words), dict(self.word_to_index)
         vectors.vectors = self._matrix.numpy().copy()
-        vectors.expandos["count"] = self._run.vocabulary.counts.copy()
+        vectors.expandos["count"] = self._contents.vocabulary.counts.copy()
         return vectors
 
     def to_embedding(self, *, freeze: bool = True) -> tuple[torch.nn.Embedding, dict[Any, int]]:
@@ -164,10 +172,20 @@ class Model(Queries):
         return f"<b>Model</b>: {len(self):,} words &times; {self.dim}<table>{rows}</table>"
 
 
+def model_of(contents: Contents) -> Model:
+    model = Model.__new__(Model)
+    model._contents = contents
+    return model
+
+
+def contents_of(model: Model) -> Contents:
+    return model._contents
+
+
 def load(path: PathLike, format: str | None = None, *, errors: str = "strict") -> Model:
     """Opens a run folder, or a file of vectors from word2vec, gensim, fastText or GloVe.
 
     For a file, `format` is "text" or "binary", and `errors="replace"` accepts broken UTF-8.
     """
     found = existing(path)
-    return Model._of(load_run(found) if found.is_dir() else load_vector_file(found, format, errors))
+    return model_of(load_run(found) if found.is_dir() else load_vector_file(found, format, errors))

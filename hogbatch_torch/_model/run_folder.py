@@ -7,11 +7,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from .._config import Config
 from .._console import log
@@ -20,48 +17,18 @@ from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
 from .._files.writing import atomic, writing
 from .._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
-from .tensors import all_finite, read_tensors, write_tensors
+from .checkpoint import CHECKPOINT, load_checkpoint
+from .contents import Contents
+from .tensors import read_tensors, write_tensors
 
 MATRICES = "model.safetensors"
 CONFIG = "config.yaml"
 METRICS = "metrics.jsonl"
 SUMMARY = "summary.json"
-CHECKPOINT = "checkpoint.safetensors"
 # The summary comes last: it marks the run as finished.
 _RUN_FILES = (MATRICES, VOCABULARY_FILE, PHRASES_FILE, CONFIG, METRICS, SUMMARY)
 _STAGING = ".hogbatch-staging"
 _CONFIG_HEADER = "# The settings of a hogbatch-torch run. format_version:"
-
-
-@dataclass
-class Run:
-    """All that a run folder holds."""
-
-    vocabulary: Vocabulary
-    w_in: torch.Tensor
-    w_out: torch.Tensor | None = None
-    config: Config | None = None
-    phrases: PhraseTable | None = None
-    metrics: list[dict[str, Any]] = field(default_factory=list)
-    summary: dict[str, Any] = field(default_factory=dict)
-
-    def matrices(self) -> dict[str, torch.Tensor]:
-        return {"w_in": self.w_in} | ({} if self.w_out is None else {"w_out": self.w_out})
-
-    def check_shapes(self) -> None:
-        for name, matrix in self.matrices().items():
-            expected = (len(self.vocabulary), self.w_in.shape[-1])
-            if matrix.shape != expected or matrix.dtype != torch.float32:
-                raise ValueError(
-                    f"{name} is {matrix.dtype} of shape {tuple(matrix.shape)}, where the "
-                    f"vocabulary needs float32 of shape {expected}"
-                )
-
-    def require_finite(self) -> None:
-        if not all(map(all_finite, self.matrices().values())):
-            raise HogBatchError(
-                "The model holds NaN or infinity, so it was not saved. Train with a lower lr."
-            )
 
 
 def is_finished(folder: Path) -> bool:
@@ -104,28 +71,28 @@ def claim(folder: Path, overwrite: bool) -> Iterator[None]:
                 folder.rmdir()  # only if it stayed empty
 
 
-def write_settings(folder: Path, run: Run) -> None:
+def write_settings(folder: Path, contents: Contents) -> None:
     """The files that are there while a run is under way."""
     with atomic(folder / CONFIG) as file:
-        settings = run.config.to_yaml() if run.config else ""
+        settings = contents.config.to_yaml() if contents.config else ""
         file.write(f"{_CONFIG_HEADER} {FORMAT_VERSION}\n{settings}".encode())
     with atomic(folder / METRICS) as file:
-        file.writelines(f"{json.dumps(record)}\n".encode() for record in run.metrics)
+        file.writelines(f"{json.dumps(record)}\n".encode() for record in contents.metrics)
 
 
-def save_run(folder: Path, run: Run) -> None:
+def save_run(folder: Path, contents: Contents) -> None:
     """Replaces what the claimed folder holds, but only once the new run is whole on the disk."""
-    run.require_finite()
+    contents.require_finite()
     staging = folder / _STAGING
     try:
-        write_tensors(staging / MATRICES, run.matrices())
-        run.vocabulary.save(staging / VOCABULARY_FILE)
-        if run.phrases is not None:
-            run.phrases.save(staging / PHRASES_FILE)
-        write_settings(staging, run)
-        sizes = {"vocab_size": len(run.vocabulary), "dim": run.w_in.shape[1]}
+        write_tensors(staging / MATRICES, contents.matrices())
+        contents.vocabulary.save(staging / VOCABULARY_FILE)
+        if contents.phrases is not None:
+            contents.phrases.save(staging / PHRASES_FILE)
+        write_settings(staging, contents)
+        sizes = {"vocab_size": len(contents.vocabulary), "dim": contents.w_in.shape[1]}
         files = sorted(path.name for path in staging.iterdir())
-        write_json(staging / SUMMARY, run.summary | sizes | {"files": files}, indent=2)
+        write_json(staging / SUMMARY, contents.summary | sizes | {"files": files}, indent=2)
     except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
         raise
@@ -158,7 +125,7 @@ def _read_config(folder: Path) -> Config | None:
     return None if is_empty else Config.from_yaml(folder / CONFIG)
 
 
-def load_run(folder: Path) -> Run:
+def load_run(folder: Path) -> Contents:
     if is_finished(folder / _STAGING):
         with claim(folder, overwrite=True):
             pass
@@ -168,16 +135,15 @@ def load_run(folder: Path) -> Run:
                 f"{folder} has no {SUMMARY}: it is not a run folder, or the run is unfinished or "
                 "damaged. Give the folder that was the run's output."
             )
-        from .checkpoint import load_checkpoint
 
         log.warning(f"{folder} is unfinished, so this is its last checkpoint.")
-        return load_checkpoint(folder).run
+        return load_checkpoint(folder)[0]
     summary = read_json(folder / SUMMARY)
     with reading(folder / SUMMARY):
         has_phrases = PHRASES_FILE in summary.pop("files")
     with reading(folder / MATRICES):
         tensors = read_tensors(folder / MATRICES)
-        run = Run(
+        contents = Contents(
             Vocabulary.load(folder),
             tensors["w_in"],
             tensors.get("w_out"),
@@ -186,5 +152,5 @@ def load_run(folder: Path) -> Run:
             read_metrics(folder),
             summary,
         )
-        run.check_shapes()
-    return run
+        contents.check_shapes()
+    return contents

@@ -20,8 +20,8 @@ from .._files.small_text import text_encoding
 from .._machine import require_memory
 from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.vocabulary import Vocabulary
+from .contents import Contents
 from .exports import format_by_name
-from .run_folder import Run
 from .tensors import all_finite
 
 _HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
@@ -202,7 +202,7 @@ def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np
     return _TextReader(file, errors, claim).read()
 
 
-def load_vector_file(path: Path, format_: str | None, errors: str) -> Run:
+def load_vector_file(path: Path, format_: str | None, errors: str) -> Contents:
     if format_ not in (None, "text", "binary") or errors not in ("strict", "replace"):
         raise HogBatchError("format is 'text' or 'binary', and errors is 'strict' or 'replace'.")
     file = local_file(path)
@@ -223,4 +223,4 @@ def load_vector_file(path: Path, format_: str | None, errors: str) -> Run:
     vectors = torch.from_numpy(matrix)
     if not all_finite(vectors):
         raise HogBatchError(f"{path} holds NaN or infinity: it is damaged, or its run diverged.")
-    return Run(Vocabulary.of(list(rows), np.zeros(len(rows))), vectors)
+    return Contents(Vocabulary.of(list(rows), np.zeros(len(rows))), vectors)

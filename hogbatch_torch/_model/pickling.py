@@ -1,0 +1,46 @@
+"""A model as values that pickle without naming anything private."""
+
+from typing import Any
+
+from .._config import Config, stored_values
+from .._files.versioned import FORMAT_VERSION, check_version
+from .._vocabulary.phrase_table import PhraseTable
+from .._vocabulary.vocabulary import Vocabulary
+from .contents import Contents
+
+
+def to_plain(contents: Contents) -> dict[str, Any]:
+    vocabulary = contents.vocabulary
+    return {
+        "format_version": FORMAT_VERSION,
+        "words": vocabulary.words(),
+        "counts": vocabulary.counts.tolist(),
+        "corpus": vocabulary.corpus,
+        "matrices": {name: matrix.contiguous() for name, matrix in contents.matrices().items()},
+        "config": contents.config and stored_values(contents.config),
+        "phrases": None if contents.phrases is None else contents.phrases.to_json(),
+        "metrics": contents.metrics,
+        "summary": contents.summary,
+    }
+
+
+def from_plain(state: dict[str, Any]) -> Contents:
+    if "_run" in state:
+        return _from_first_release(state["_run"])
+    check_version("The pickled model", state["format_version"])
+    return Contents(
+        Vocabulary.of(state["words"], state["counts"], state["corpus"]),
+        **state["matrices"],
+        config=state["config"] and Config(**state["config"]),
+        phrases=state["phrases"] and PhraseTable.from_json(state["phrases"]),
+        metrics=state["metrics"],
+        summary=state["summary"],
+    )
+
+
+def _from_first_release(contents: Contents) -> Contents:
+    """It pickled its own objects, with a `Phrases` in the place of the table."""
+    if contents.phrases is not None:
+        state: Any = contents.phrases.__getstate__()
+        contents.phrases = PhraseTable(state["_passes"], state["_delimiter"], state["_cleanup"])
+    return contents

@@ -1,0 +1,33 @@
+"""Lets pickle find the classes that the first release kept in modules which have since moved."""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+_PACKAGE = "hogbatch_torch"
+_MOVED = {
+    "_data.phrases": {"Phrases": "_corpus.phrases:Phrases"},
+    "_data.vocabulary": {"Vocabulary": "_vocabulary.vocabulary:Vocabulary"},
+    "_formats.run_folder": {"Run": "_model.contents:Contents"},
+    "_evaluate": {
+        "AnalogyScore": "_model.evaluate:AnalogyScore",
+        "SimilarityScore": "_model.evaluate:SimilarityScore",
+    },
+    "_data": {},
+    "_formats": {},
+}
+
+
+class _MovedModule(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        new_places = _MOVED[self.__name__.removeprefix(f"{_PACKAGE}.")]
+        if name not in new_places:
+            raise AttributeError(name)
+        module, _, new_name = new_places[name].partition(":")
+        return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), new_name)
+
+
+def register() -> None:
+    for module in _MOVED:
+        sys.modules[f"{_PACKAGE}.{module}"] = _MovedModule(f"{_PACKAGE}.{module}")
