@@ -11,7 +11,7 @@ from setuptools import setup
 from torch.utils.cpp_extension import BuildExtension, CppExtension, get_cxx_compiler
 
 TORCH_VERSION = torch.__version__.split("+")[0]
-WINDOW_STEP, BLOCK_STEP = "cpp/kernel/kernel.cpp", "cpp/block/step.cpp"
+WINDOW_STEP, BLOCK_STEP = "cpp/window/kernel.cpp", "cpp/block/step.cpp"
 
 FLAGS = ["-std=c++20", "-O3", "-g0", "-fopenmp", "-fvisibility=hidden", "-fno-math-errno"]
 # The headers of ATen and of GCC 12 set these off.

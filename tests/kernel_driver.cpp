@@ -4,7 +4,7 @@
 #include <cstdio>
 #include <vector>
 
-#include "kernel/kernel.h"
+#include "window/kernel.h"
 
 #if defined(__aarch64__)
 #include <arm_neon.h>
@@ -32,7 +32,7 @@ int main() {
     std::vector<float*> pointers;
     for (const int64_t id : ids) pointers.push_back(&values[id * dim]);
     std::vector<float> scratch(hogbatch::scratch_floats(dim, num_in, num_out));
-    values.back() = functions[sizes[0]]({&pointers[0], num_in, &pointers[num_in], num_out,
+    values.back() = functions[sizes[0]]({&pointers[0], num_in, &pointers[num_in], num_out, 1,
                                          &pointers[0], 1, dim, values.back(), true, &scratch[0]});
     std::fwrite(values.data(), sizeof(float), values.size(), stdout);
   }

@@ -1,3 +1,4 @@
+import re
 import shutil
 import sys
 import tarfile
@@ -23,3 +24,11 @@ def test_sdist_holds_all_of_the_cpp(tmp_path):
         names = {name.partition("/")[2] for name in archive.getnames()}
     assert names >= {str(path.relative_to(ROOT)) for path in ROOT.glob("cpp/**/*.*")}
     assert not any(name.endswith(".so") for name in names)
+
+
+def test_cpp_folders_include_one_way():
+    allowed = {"text": {"common"}, "window": {"common"}, "block": {"common"}, "common": set()}
+    allowed["train"] = {"common", "window", "block"}
+    for path in ROOT.glob("cpp/**/*.*"):
+        own = path.relative_to(ROOT / "cpp").parts[0]
+        assert set(re.findall(r'#include "(\w+)/', path.read_text())) <= {own, *allowed[own]}, path

@@ -4,9 +4,9 @@
 #include <torch/custom_class.h>
 #include <torch/library.h>
 
+#include "common/checks.h"
 #include "text/counter.h"
 #include "text/lookup.h"
-#include "train/checks.h"
 
 namespace hogbatch {
 namespace {

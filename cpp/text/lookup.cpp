@@ -2,7 +2,7 @@
 
 #include <ATen/Parallel.h>
 
-#include "train/kept_text.h"
+#include "common/ids.h"
 
 namespace hogbatch {
 namespace {

@@ -16,7 +16,8 @@ namespace hogbatch {
 std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view passage,
                                          const Splitter& splitter, bool in_sentence);
 
-// The passage as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to right.
+// The passage as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to
+// right.
 std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
                                       const Splitter& splitter, std::string_view delimiter);
 

@@ -5,6 +5,7 @@
 
 #include "block/block.h"
 #include "train/block_inputs.h"
+#include "train/block_outputs.h"
 #include "train/train.h"
 
 namespace hogbatch {
@@ -12,7 +13,7 @@ namespace hogbatch {
 template <typename Inputs>
 class BlockWorker {
  public:
-  BlockWorker(const BlockBackend& backend, const Weights& w_in, const Weights& w_out,
+  BlockWorker(const BlockBackend& backend, const Table& w_in, const Table& w_out,
               const Sampling& sampling, int64_t thread)
       : in_(w_in, thread, 1),
         out_(w_out, thread, 1),
@@ -20,7 +21,6 @@ class BlockWorker {
         backend_(backend),
         sampling_(sampling),
         input_rows_(sampling.block_words),
-        negative_rows_(sampling.block_negatives),
         bands_(sampling.block_words) {}
 
   void train(std::span<const int32_t> ids, Random random, float lr) {
@@ -30,12 +30,12 @@ class BlockWorker {
       const int32_t reach = Inputs::target_reach(planned);
       make_room(reach);
       inputs_.gather(planned, input_rows_);
-      gather_outputs(planned, reach);
+      outputs_.gather(planned, reach);
       const int64_t targets = find_bands(planned.words, reach);
       const Block block{{planned.words.size(), reach, scratch_.room.negatives, scratch_.room.dim},
                         input_rows_.data(),
-                        target_rows_.data(),
-                        negative_rows_.data(),
+                        outputs_.target_rows.data(),
+                        outputs_.negative_rows.data(),
                         bands_.data(),
                         lr,
                         number++ % kBlocksPerLoss == 0};
@@ -63,25 +63,6 @@ class BlockWorker {
     const int64_t bytes = backend_.scratch_bytes(room);
     memory_ = c10::GetCPUAllocator()->allocate(bytes);
     scratch_ = {room, static_cast<char*>(std::memset(memory_.get(), 0, bytes))};
-    target_rows_.resize(room.inputs + 2 * room.reach);
-  }
-
-  // Targets beyond the ends of the text are in no band, so any row will do for them.
-  void gather_outputs(const PlannedBlock& block, int32_t reach) {
-    const auto targets = plan_.words_at(plan_.around(block.words, reach));
-    mentions_.add(targets);
-    mentions_.add(block.negatives);
-    const int32_t first = block.words.begin - reach, size = block.words.size();
-    for (int32_t t = 0; t < size + 2 * reach; ++t) {
-      const int32_t id = plan_.word_near(first + t);
-      target_rows_[t] = out_.for_block(id, plan_.word_near(first + t + size), mentions_.of(id));
-    }
-    for (size_t n = 0; n < block.negatives.size(); ++n) {
-      const int32_t id = block.negatives[n];
-      negative_rows_[n] = out_.for_block(id, block.next_negatives[n], mentions_.of(id));
-    }
-    mentions_.forget(targets);
-    mentions_.forget(block.negatives);
   }
 
   // Returns the number of pairs of an input and a target.
@@ -103,10 +84,10 @@ class BlockWorker {
   Rows in_, out_;
   BlockPlan plan_;
   Inputs inputs_;
+  SampledBlockOutputs outputs_{out_, plan_};
   const BlockBackend& backend_;
   Sampling sampling_;
-  Mentions mentions_;
-  std::vector<BlockRow> input_rows_, target_rows_, negative_rows_;
+  std::vector<BlockRow> input_rows_;
   std::vector<Band> bands_;
   c10::DataPtr memory_;
   BlockScratch scratch_{};

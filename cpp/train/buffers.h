@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "kernel/kernel.h"
+#include "window/kernel.h"
 
 namespace hogbatch {
 
@@ -44,7 +44,13 @@ struct StepBuffers {
 
   // A step with no rows yet.
   Step start(float lr, bool wants_loss) {
-    return {in.data(), 0, out.data(), 0, upcoming.data(), 0, dim, lr, wants_loss, scratch.get()};
+    return {.in = in.data(),
+            .out = out.data(),
+            .upcoming = upcoming.data(),
+            .dim = dim,
+            .lr = lr,
+            .wants_loss = wants_loss,
+            .scratch = scratch.get()};
   }
 
   std::vector<float*> in, out;

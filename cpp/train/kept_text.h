@@ -5,11 +5,10 @@
 #include <span>
 #include <vector>
 
+#include "common/ids.h"
 #include "train/sampling.h"
 
 namespace hogbatch {
-
-constexpr int32_t kSentenceEnd = -1;
 
 struct Sampling {
   // Each word's chance to survive subsampling. The last holds for all later words too, which keeps

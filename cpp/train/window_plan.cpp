@@ -17,18 +17,18 @@ void WindowPlan::draw(std::span<const int32_t> ids, const Sampling& sampling, Ra
   const int64_t per_window = (2 * sampling.window - 1) / sampling.batch_size + 1;
   const int64_t spacing = 4 * sampling.window * per_window;
   lanes = std::clamp<int64_t>(count / spacing, 1, sampling.share_negatives);
-  const int64_t rounds = (count + lanes - 1) / lanes;
+  const int64_t turns = (count + lanes - 1) / lanes;
   minibatches.resize(count);
   Minibatch* next = minibatches.data();
-  for (int32_t round = 0; round < rounds; ++round) {
-    for (int32_t lane = 0; lane * rounds + round < count; ++lane) {
-      const Minibatch& batch = in_text_order_[lane * rounds + round];
-      *next++ = {batch.target, batch.begin, batch.end, round, lane};
+  for (int32_t turn = 0; turn < turns; ++turn) {
+    for (int32_t lane = 0; lane * turns + turn < count; ++lane) {
+      const Minibatch& batch = in_text_order_[lane * turns + turn];
+      *next++ = {batch.target, batch.begin, batch.end, turn, lane};
     }
   }
 
-  negatives_per_round_ = sampling.negative;
-  negatives_.resize((rounds + 1) * sampling.negative);
+  negatives_per_turn_ = sampling.negative;
+  negatives_.resize((turns + 1) * sampling.negative);
   draw_words(sampling.noise, random, negatives_);
 }
 

@@ -14,7 +14,7 @@ struct Minibatch {
   int32_t target;
   int32_t begin;
   int32_t end;
-  int32_t round = 0;  // the minibatches of a round share their negatives
+  int32_t turn = 0;  // the minibatches of a turn share their negatives
   int32_t lane = 0;
 };
 
@@ -27,9 +27,9 @@ class WindowPlan {
  public:
   void draw(std::span<const int32_t> ids, const Sampling& sampling, Random random);
 
-  // There is one more set than there are rounds, so that the last round too can look ahead.
-  std::span<const int32_t> negatives_of(int64_t round) const {
-    return std::span(negatives_).subspan(round * negatives_per_round_, negatives_per_round_);
+  // There is one more set than there are turns, so that the last turn too can look ahead.
+  std::span<const int32_t> negatives_of(int64_t turn) const {
+    return std::span(negatives_).subspan(turn * negatives_per_turn_, negatives_per_turn_);
   }
 
   KeptText text;
@@ -41,7 +41,7 @@ class WindowPlan {
 
   std::vector<Minibatch> in_text_order_;
   std::vector<int32_t> negatives_;
-  int64_t negatives_per_round_ = 0;
+  int64_t negatives_per_turn_ = 0;
 };
 
 }  // namespace hogbatch

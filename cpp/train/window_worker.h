@@ -5,13 +5,13 @@
 #include <vector>
 
 #include "train/train.h"
-#include "train/window_plan.h"
+#include "train/window_outputs.h"
 
 namespace hogbatch {
 
 class WindowWorker {
  public:
-  WindowWorker(StepFunction function, bool cbow, const Weights& w_in, const Weights& w_out,
+  WindowWorker(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
                const Sampling& sampling, int64_t thread)
       : in_(w_in, thread, sampling.batch_size),
         out_(w_out, thread, sampling.negative + 1),
@@ -59,31 +59,17 @@ class WindowWorker {
     add_contexts(batch.begin, std::clamp(batch.target, batch.begin, batch.end));
     add_contexts(std::clamp(batch.target + 1, batch.begin, batch.end), batch.end);
 
-    const int32_t target = plan_.text.words[batch.target];
-    int64_t num_out = 1;
-    step.out[0] = out_.find(target);
-    for (const int32_t negative : plan_.negatives_of(batch.round)) {
-      step.out[num_out] = out_.find(negative);
-      num_out += negative != target;
-    }
-    step.num_out = num_out;
+    outputs_.gather(batch, step);
     in_.shield_frozen({step.in, step.in + step.num_in});
     out_.shield_frozen({step.out, step.out + step.num_out});
   }
 
-  // The rows that are new to a coming step: its target, the word that enters its widest window,
-  // and this lane's part of the next round's negatives.
+  // The word that enters a coming step's widest window is new to it, and so are some outputs.
   void prefetch(const Minibatch& batch, const Minibatch& next, Step& step) {
     const int64_t entering =
         std::min(next.target + sampling_.window, std::ssize(plan_.text.words) - 1);
-    buffers_.upcoming[0] = out_.find(plan_.text.words[next.target]);
-    buffers_.upcoming[1] = text_rows_[entering];
-    int64_t count = 2;
-    const auto negatives = plan_.negatives_of(batch.round + 1);
-    for (size_t k = batch.lane; k < negatives.size(); k += plan_.lanes) {
-      buffers_.upcoming[count++] = out_.find(negatives[k]);
-    }
-    step.num_upcoming = count;
+    buffers_.upcoming[0] = text_rows_[entering];
+    step.num_upcoming = 1 + outputs_.upcoming(batch, next, &buffers_.upcoming[1]);
   }
 
   Rows in_, out_;
@@ -92,6 +78,7 @@ class WindowWorker {
   Sampling sampling_;
   StepBuffers buffers_;
   WindowPlan plan_;
+  SampledWindowOutputs outputs_{out_, plan_};
   std::vector<float*> text_rows_;  // the row of w_in for each of plan_.text.words
 };
 

@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <type_traits>
 
-#include "kernel/simd.h"
+#include "window/simd.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {

@@ -15,8 +15,9 @@ namespace hogbatch {
 struct Step {
   float** in;  // rows of w_in: the context words
   int64_t num_in;
-  float** out;  // rows of w_out: the target, then the negatives
+  float** out;  // rows of w_out: first those with label 1, then those with label 0
   int64_t num_out;
+  int64_t num_positive;
   const float* const* upcoming;  // rows that later steps need, to prefetch
   int64_t num_upcoming;
   int64_t dim;
@@ -25,7 +26,7 @@ struct Step {
   float* scratch;  // scratch_floats() long, and 64-byte aligned
 };
 
-// Room for a spare row, the new rows of `in`, G and its labels. Kernels do not call this.
+// Room for the Scratch of step_memory.h. Kernels do not call this.
 constexpr int64_t scratch_floats(int64_t dim, int64_t num_in, int64_t num_out) {
   return (1 + num_in) * (dim + 16) + 2 * (num_in * num_out + 32);
 }

@@ -1,8 +1,9 @@
 // The first pass of a step: G = lr * (labels - sigmoid(A @ B.T)), and the loss.
 #pragma once
 
-#include "kernel/kernel.h"
-#include "kernel/loops.h"
+#include "window/kernel.h"
+#include "window/loops.h"
+#include "window/step_memory.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
@@ -54,12 +55,21 @@ INLINE inline int64_t tile_width(int64_t rows_left) {
   return rows_left < kTile ? rows_left : kTile;
 }
 
-// Writes G for the `count` rows at `a`, and returns the loss. Uses the space after G too.
-INLINE inline float gradients(const auto& step, float* const* a, auto count, float* g) {
+// Where the pair of input n and output m stands in G, and in its labels.
+INLINE inline int64_t cell_of(int64_t n, int64_t m, int64_t inputs, int64_t outputs) {
+  const int64_t first = m - m % kTile;
+  return first * inputs + n * tile_width(outputs - first) + m - first;
+}
+
+// Writes Scratch::g for the `count` rows at `a`, and returns the loss.
+INLINE inline float gradients(const auto& step, float* const* a, auto count) {
   const int64_t pairs = count * step.num_out;
-  float* labels = g + ((pairs + 31) & -16);
+  const Scratch scratch(step, count);
+  float *const g = scratch.g(), *const labels = scratch.labels();
   for (int64_t i = 0; i < pairs; i += kLanes) Vec(0.f).store(labels + i);
-  for (int64_t n = 0; n < count; ++n) labels[n * tile_width(step.num_out)] = 1.f;
+  for (int64_t m = 0; m < step.num_positive; ++m) {
+    for (int64_t n = 0; n < count; ++n) labels[cell_of(n, m, count, step.num_out)] = 1.f;
+  }
 
   for_pieces<kTile>(step.num_out, [&]<int Cols>(int64_t first) INLINE {
     for_pieces<kRowsPerTile<decltype(count)>>(count, [&]<int Rows>(int64_t n) INLINE {

@@ -1,4 +1,4 @@
-#include "kernel/dispatch.h"
+#include "window/dispatch.h"
 
 #include <c10/util/Exception.h>
 #include <strings.h>

@@ -9,11 +9,11 @@
 // Nothing is copied out: the products read and write the matrices through row pointers. B is taken
 // kTile rows at a time, and G is stored as one N x kTile block after another.
 // hogbatch_torch/_reference.py has the plain version of each step.
-#include "kernel/kernel.h"
+#include "window/kernel.h"
 
-#include "kernel/gradients.h"
-#include "kernel/skipgram.h"
-#include "kernel/step_memory.h"
+#include "window/gradients.h"
+#include "window/skipgram.h"
+#include "window/step_memory.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
@@ -24,9 +24,9 @@ constexpr int kStrip = 8;
 // The mean of the context rows predicts the target. As in word2vec, each context row receives the
 // whole of the mean's update.
 FLATTEN float cbow_step(const Step& step) {
-  const Scratch scratch(step);
-  float* mean = scratch.row(0);
-  float* g = scratch.row(1);
+  const Scratch scratch(step, 1);
+  float* mean = scratch.new_input(0);
+  const float* g = scratch.g();
   const int64_t half = step.num_upcoming / 2;
   for_columns<kStrip>(step.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
@@ -38,7 +38,7 @@ FLATTEN float cbow_step(const Step& step) {
     }
     UNROLL for (int u = 0; u < U; ++u) columns.store(mean, u, sum[u] * Vec(1.f / step.num_in));
   });
-  const float loss = gradients(step, &mean, Constant<1>(), g);
+  const float loss = gradients(step, &mean, Constant<1>());
 
   for_columns<kStrip>(step.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
@@ -67,7 +67,7 @@ FLATTEN float cbow_step(const Step& step) {
 // The paper's Algorithm 1 for one context word: a dot product and two updates per row of B.
 FLATTEN float hogwild_step(const Step& step) {
   float* const a = step.in[0];
-  float* const delta = step.scratch;
+  float* const delta = Scratch(step, 1).spare_row();
   clear(delta, step.dim);
   Vec loss(0.f);
   for (int64_t m = 0; m < step.num_out; ++m) {
@@ -78,7 +78,8 @@ FLATTEN float hogwild_step(const Step& step) {
         dot[u] = fmadd(columns.load(a, u), columns.load(b, u), dot[u]);
       }
     });
-    const Vec score(sum_lanes((dot[0] + dot[1]) + (dot[2] + dot[3]))), label(m == 0 ? 1.f : 0.f);
+    const Vec score(sum_lanes((dot[0] + dot[1]) + (dot[2] + dot[3]))),
+        label(m < step.num_positive ? 1.f : 0.f);
     const Vec weight = (label - sigmoid(score)) * Vec(step.lr);
     if (step.wants_loss) loss = loss + pair_loss(score, label);
     for_columns<4>(step.dim, [&](auto columns) INLINE {

@@ -6,8 +6,8 @@
 // is then pointed at a row of zeros.
 #pragma once
 
-#include "kernel/gradients.h"
-#include "kernel/step_memory.h"
+#include "window/gradients.h"
+#include "window/step_memory.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
@@ -46,7 +46,7 @@ INLINE inline void update(const auto& step, const float* g, int64_t first) {
   UNROLL for (int c = 0; c < Cols; ++c) out[c] = step.out[first + c];
   const bool is_first = first == 0;
   const bool is_last = first + Cols == step.num_out;
-  const Scratch scratch(step);
+  const Scratch scratch(step, step.num_in);
   const Upcoming upcoming{step.upcoming, is_first ? step.num_upcoming : 0};
   for_columns<(kDepth + 1) / 2>(step.dim, [&](auto columns) INLINE {
     upcoming.prefetch(columns);
@@ -55,7 +55,7 @@ INLINE inline void update(const auto& step, const float* g, int64_t first) {
     auto new_b = old_b;
     for_pieces<1>(step.num_in, [&]<int>(int64_t n) INLINE {
       float* const row = step.in[n];
-      float* const growing = scratch.row(1 + n);
+      float* const growing = scratch.new_input(n);
       Tile<1, decltype(columns)> old_a{columns};
       old_a.load(&row);
       auto new_a = old_a;
@@ -96,7 +96,7 @@ INLINE inline void merge_repeats(const Step& step, float** rows, auto count,
     for (int64_t first = 0; first < repeat; ++first) {
       if (rows[first] == rows[repeat]) [[unlikely]] {
         hand_over(repeat, first);
-        clear(rows[repeat] = step.scratch, step.dim);
+        clear(rows[repeat] = Scratch(step, step.num_in).spare_row(), step.dim);
         break;
       }
     }
@@ -108,12 +108,11 @@ FLATTEN float skipgram(const Step& given) {
   const SomeStep step(given);
   const auto num_in = step.num_in;
   const auto num_out = step.num_out;
-  float* g = Scratch(step).row(1 + num_in);
-  const float loss = gradients(step, step.in, num_in, g);
+  float* g = Scratch(step, num_in).g();
+  const float loss = gradients(step, step.in, num_in);
 
   const auto cell = [&](int64_t n, int64_t m) -> float& {
-    const int64_t first = m - m % kTile;
-    return g[first * num_in + n * tile_width(num_out - first) + m - first];
+    return g[cell_of(n, m, num_in, num_out)];
   };
   merge_repeats(step, step.in, num_in, [&](int64_t from, int64_t to) {
     for (int64_t m = 0; m < num_out; ++m) cell(to, m) += cell(from, m), cell(from, m) = 0;

@@ -7,7 +7,7 @@
 #include <ATen/cpu/vec/vec.h>
 #endif
 
-#include "kernel/inlining.h"
+#include "common/inlining.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "kernel/kernel.h"
+#include "window/kernel.h"
 
 namespace hogbatch {
 
