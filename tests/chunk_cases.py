@@ -29,6 +29,12 @@ class Text(NamedTuple):
         )
 
 
+def private(threads, rows, dim):
+    """The op's arguments that give each thread its own copy of these rows, in both tables."""
+    hot = torch.as_tensor(rows, dtype=torch.int64)
+    return [part for _ in range(2) for part in (torch.zeros(threads, len(hot), dim), hot)]
+
+
 def sampling(ids, words, keep=None, weights=None, **changes):
     weights = torch.ones(words) if weights is None else torch.as_tensor(weights)
     keep = torch.ones(words) if keep is None else torch.as_tensor(keep).float()

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from chunk_cases import random_text, sampling
+from chunk_cases import private, random_text, sampling
 from scipy.stats import chisquare
 from step_cases import copy_of, make_step
 from torch.nn.functional import logsigmoid
@@ -57,8 +57,12 @@ def test_chunk_is_the_reference_on_its_samples(
     ids = random_text(length, words)
     text = sampling(ids, words, keep=torch.rand(words) + 0.4, **changes)
     before = make_step(dim, rows=words)[:2]
-    ours, theirs, copies = copy_of(before), copy_of(before), torch.empty(2, 1, private_rows, dim)
-    *_, read = text.train(ours, copies, step="block", cbow=cbow, backend=backend, lr=lr)
+    ours, theirs, copies = (
+        copy_of(before),
+        copy_of(before),
+        private(1, torch.randperm(words)[:private_rows], dim),
+    )
+    *_, read = text.train(ours, *copies, step="block", cbow=cbow, backend=backend, lr=lr)
     _reference.block_step(*theirs, *text.blocks(), text.settings["negative"], lr, cbow)
     assert read == (ids >= 0).sum()
     for old, new, expected in zip(before, ours, theirs, strict=True):

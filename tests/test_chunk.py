@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from chunk_cases import random_text, sampling
+from chunk_cases import private, random_text, sampling
 from scipy.stats import binomtest, chisquare
 from step_cases import copy_of, make_step
 
@@ -24,7 +24,7 @@ METHODS = [{"step": step, "cbow": cbow} for step in ("window", "block") for cbow
         ({"cbow": True}, _reference.cbow_step, {"share_negatives": 4}),
     ],
 )
-@pytest.mark.parametrize("dim, private_rows", [(19, 0), (80, 5)])
+@pytest.mark.parametrize("dim, private_rows", [(19, []), (80, [17, 0, 3, 4])])
 def test_chunk_is_the_reference_on_its_samples(
     kernel, one_thread, method, reference, changes, dim, private_rows
 ):
@@ -32,8 +32,8 @@ def test_chunk_is_the_reference_on_its_samples(
     text = sampling(ids, 20, keep=torch.rand(20) + 0.4, **changes)
     ours = make_step(dim, rows=20)[:2]
     theirs, samples = copy_of(ours), text.windows()
-    copies = torch.empty(2, 1, private_rows, dim)
-    _, _, words = text.train(ours, copies, **method)
+    copies = private(1, private_rows, dim)
+    _, _, words = text.train(ours, *copies, **method)
     reference(*theirs, *samples, 0.01)
     torch.testing.assert_close(list(ours), theirs, atol=1e-4, rtol=1e-4)
     assert words == (ids >= 0).sum()
@@ -45,9 +45,9 @@ def test_private_rows_are_added_but_do_not_overshoot(threads):
     words = torch.arange(1, 100_000)
     ids = torch.stack([words * 0, words, words * 0 - 1], 1).flatten()
     before = make_step(16, rows=100_000)[:2]
-    after, copies = copy_of(before), torch.empty(2, threads, 100_000, 16)
+    after, copies = copy_of(before), private(threads, range(100_000), 16)
     with using_threads(threads):
-        sampling(ids, 100_000).train(after, copies)
+        sampling(ids, 100_000).train(after, *copies)
     changes, merged = copies[0] - before[0], after[0] - before[0]
     torch.testing.assert_close(merged[1:], changes.sum(0)[1:])
     assert merged[1:].any(1).all()
@@ -126,8 +126,8 @@ def test_frozen_rows_stay_as_they_are(method):
     before, frozen = copy_of(matrices), torch.arange(20) % 2 == 0
     with using_threads(3):
         text = sampling(random_text(30_000, 20), 20)
-        copies = torch.empty(2, 3, 6, 16)
-        text.train(matrices, copies, frozen, frozen, **method)
+        copies = private(3, [7, 2, 19, 4, 0, 1], 16)
+        text.train(matrices, *copies, frozen, frozen, **method)
     for after, old in zip(matrices, before, strict=True):
         assert torch.equal((after == old).all(1), frozen)
 
@@ -160,17 +160,38 @@ def test_bad_argument_raises_before_any_change(position, value, message):
 
 
 @pytest.mark.parametrize(
-    "shape", [(1, 2, 3, 8), (2, 0, 3, 8), (2, 2, 13, 8), (2, 2, 3, 7), (2, 3, 8)]
+    "shape, hot, message",
+    [
+        ((0, 2, 8), [0, 1], "copies must have shape"),
+        ((2, 3, 8), [0, 1], "copies must have shape"),
+        ((2, 2, 7), [0, 1], "copies must have shape"),
+        ((2, 8), [0, 1], "copies must have 3 dimension"),
+        ((2, 2, 8), [0, 12], "hot holds index 12"),
+        ((2, 2, 8), [3, 3], "named twice"),
+    ],
 )
-def test_room_for_private_rows_must_fit(shape):
-    with pytest.raises(RuntimeError, match="copies must have"):
-        sampling(range(12), 12).train(make_step(8)[:2], torch.empty(shape))
+def test_room_for_private_rows_must_fit(shape, hot, message):
+    with pytest.raises((RuntimeError, IndexError), match=message):
+        sampling(range(12), 12).train(make_step(8)[:2], torch.empty(shape), torch.tensor(hot))
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_tables_may_differ_in_size(one_thread, method):
+    text, equal = sampling(random_text(200, 12), 12), make_step(16)[:2]
+    longer = [
+        torch.cat([matrix, torch.ones(more, 16)])
+        for matrix, more in zip(equal, (30, 1), strict=True)
+    ]
+    text.train(equal, **method)
+    text.train(longer, *private(1, [12], 16), **method)
+    for short, long in zip(equal, longer, strict=True):
+        assert torch.equal(long[:12], short) and (long[12:] == 1).all()
 
 
 @pytest.mark.parametrize("step", ["window", "block"])
 def test_opcheck_of_training(step):
     text = sampling(random_text(100, 12), 12)
-    tensors = (*make_step(16)[:2], *text.tensors, torch.zeros(2, 1, 3, 16))
+    tensors = (*make_step(16)[:2], *text.tensors, *private(1, [5, 1], 16))
     torch.library.opcheck(ops._train_chunk.default, tensors, text.keywords(step))
 
 
@@ -181,6 +202,7 @@ def test_opcheck_of_sampling():
     torch.library.opcheck(ops._alias_table.default, (torch.rand(5).double(),))
 
 
+@pytest.mark.slow
 def test_compiles_without_graph_break():
     text = sampling(random_text(100, 12), 12)
     keywords = text.keywords("block")

@@ -23,11 +23,10 @@ from helpers import (
 )
 
 import hogbatch_torch as hb
-from hogbatch_torch._config import SyncConfig
 from hogbatch_torch._corpus.corpus import Corpus
 from hogbatch_torch._corpus.shares import deal
-from hogbatch_torch._training.ranks.averaging import Schedule
 
+pytestmark = pytest.mark.slow
 SENTENCES = topic_sentences(6000)
 COUNTS = Counter(word for sentence in SENTENCES for word in sentence)
 OPTIONS = TINY | {"dim": 20, "epochs": 4}
@@ -201,38 +200,6 @@ def test_a_rank_reads_only_its_own_share(sources, layout):
     for hand in deal([share.size for share in shares], 4):
         size = sum(len(text.data) for index in hand for text in shares[index].passages())
         assert size == pytest.approx(sources["one file"].stat().st_size / 4, rel=0.1)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("momentum", [0.0, 0.6])
-def test_a_sync_is_torchs_nesterov_step_on_the_mean_change(dtype, momentum):
-    ops, agreed = torch.ops.hogbatch, torch.randn(9, 21)
-    expected = torch.nn.Parameter(agreed.clone())
-    optimiser = torch.optim.SGD([expected], lr=1, momentum=momentum, nesterov=momentum > 0)
-    velocity = torch.zeros(9, 21) if momentum else None
-    for _ in range(3):
-        local, sent = agreed + torch.randn(9, 21), torch.empty(9, 21, dtype=dtype)
-        ops._pack_changes(local, agreed, sent)
-        assert torch.equal(sent, (local - agreed).to(dtype))
-        unsent, summed = local - agreed - sent, sent + torch.randn(9, 21, dtype=dtype)
-        ops._apply_changes(local, agreed, velocity, sent, summed, 2, momentum)
-        expected.grad = -summed.float() / 2
-        optimiser.step()
-        torch.testing.assert_close((agreed, local - agreed), (expected.data, unsent))
-    torch.library.opcheck(ops._pack_changes.default, (local, agreed, sent))
-    torch.library.opcheck(
-        ops._apply_changes.default, (local, agreed, velocity, sent, summed, 2, 0.5)
-    )
-
-
-@pytest.mark.parametrize("ranks", [2, 8, 32])
-def test_default_schedule_covers_every_row_at_a_quarter_of_the_cost(ranks):
-    schedule, words = Schedule.of(SyncConfig(), ranks, 38_000_000, 200_000), 46_188
-    turns = range(schedule.longest_period)
-    times = Counter(row for turn in turns for rows in schedule.rows(turn, words) for row in rows)
-    assert set(times) == set(range(words)) and times[0] == len(turns) > times[words - 1]
-    assert times.total() < len(turns) * words / 4
-    assert ranks <= schedule.lr_scale / (1 - schedule.momentum) < 1.4 * ranks
 
 
 def test_four_ranks_are_as_accurate_as_one_on_real_text(tmp_path, lm1b):

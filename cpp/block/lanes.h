@@ -6,7 +6,7 @@
 #include <cstring>
 #include <utility>
 
-#include "kernel/inlining.h"
+#include "common/inlining.h"
 
 namespace hogbatch::BLOCK_BACKEND {
 namespace {

@@ -4,8 +4,8 @@
 #include <cmath>
 #include <limits>
 
+#include "common/checks.h"
 #include "train/buffers.h"
-#include "train/checks.h"
 
 namespace hogbatch {
 

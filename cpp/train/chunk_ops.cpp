@@ -4,12 +4,12 @@
 #include <ATen/ops/full.h>
 
 #include "block/backends.h"
-#include "kernel/dispatch.h"
 #include "train/block_plan.h"
 #include "train/checked_matrices.h"
 #include "train/named_arguments.h"
 #include "train/train.h"
 #include "train/window_plan.h"
+#include "window/dispatch.h"
 
 namespace hogbatch {
 namespace {
@@ -18,7 +18,7 @@ using at::Tensor;
 constexpr int64_t kLargestSetting = 1 << 20;
 constexpr int64_t kLargestBlock = 1024;
 
-Chunk checked_chunk(const Arguments& arguments) {
+ChunkJob checked_chunk(const Arguments& arguments) {
   const Tensor noise = arguments.tensor("noise");
   const auto keep = checked_span<float>("keep", arguments.tensor("keep"));
   const auto table = checked_span<int32_t>("noise", noise, 2);
@@ -44,29 +44,34 @@ Chunk checked_chunk(const Arguments& arguments) {
   return {ids, sampling, static_cast<uint64_t>(arguments["seed"].toInt())};
 }
 
-Weights checked_weights(const char* name, const Matrix& matrix, const std::optional<Tensor>& frozen,
-                        int64_t words) {
-  TORCH_CHECK(matrix.rows == words, name, " must have ", words, " rows, got ", matrix.rows);
-  if (!frozen) return {matrix};
-  const auto mask = checked_span<bool>("frozen", *frozen);
-  TORCH_CHECK(std::ssize(mask) == words, "frozen must have ", words, " items, got ", mask.size());
-  return {matrix, mask.data()};
+// `side` is "in" or "out". A table may have rows that belong to no word.
+Table checked_table(const Arguments& arguments, const std::string& side, const Matrix& matrix,
+                    const ChunkJob& chunk) {
+  const int64_t words = chunk.sampling.noise.size();
+  TORCH_CHECK(matrix.rows >= words, "w_", side, " must have at least ", words, " rows, got ",
+              matrix.rows);
+  Table table{matrix};
+  if (const auto frozen = arguments.optional_tensor("frozen_" + side)) {
+    const auto mask = checked_span<bool>("frozen", *frozen);
+    TORCH_CHECK(std::ssize(mask) == matrix.rows, "frozen must have ", matrix.rows, " items, got ",
+                mask.size());
+    table.frozen = mask.data();
+  }
+  if (const auto copies = arguments.optional_tensor("copies_" + side)) {
+    const auto hot = checked_span<int64_t>("hot", arguments.tensor("hot_" + side));
+    check_indices("hot", hot, 0, matrix.rows);
+    checked_span<float>("copies", *copies, 3);
+    const std::array<int64_t, 3> shape{chunk.threads, std::ssize(hot), matrix.dim};
+    TORCH_CHECK(chunk.threads > 0 && copies->sizes() == at::IntArrayRef(shape),
+                "copies must have shape [threads, ", shape[1], ", ", shape[2], "], got ",
+                copies->sizes());
+    table.set_hot_rows(hot, copies->mutable_data_ptr<float>());
+  }
+  return table;
 }
 
-// `copies` is room for private rows: 2 matrices x threads x rows x dim.
-void lend_copies(const Tensor& copies, Weights& in, Weights& out) {
-  const int64_t size = checked_span<float>("copies", copies, 4).size();
-  TORCH_CHECK(copies.size(0) == 2 && copies.size(1) > 0 && copies.size(2) <= in.matrix.rows &&
-                  copies.size(3) == in.matrix.dim,
-              "copies must have shape [2, threads, at most ", in.matrix.rows, ", ", in.matrix.dim,
-              "], got ", copies.sizes());
-  in.private_rows = out.private_rows = copies.size(2);
-  in.copies = copies.mutable_data_ptr<float>();
-  out.copies = in.copies + size / 2;
-}
-
-ChunkResult train_by_method(const Arguments& arguments, const Weights& in, const Weights& out,
-                            const Chunk& chunk) {
+ChunkResult train_by_method(const Arguments& arguments, const Table& in, const Table& out,
+                            const ChunkJob& chunk) {
   const std::string_view step = arguments.text("step");
   const bool cbow = arguments["cbow"].toBool();
   if (step == "block") {
@@ -88,16 +93,13 @@ ChunkResult train_by_method(const Arguments& arguments, const Weights& in, const
 std::vector<Tensor> train_chunk(const Arguments& arguments) {
   const Tensor w_in = arguments.tensor("w_in"), w_out = arguments.tensor("w_out");
   const auto [in_matrix, out_matrix] = checked_matrices(w_in, w_out);
-  Chunk chunk = checked_chunk(arguments);
+  ChunkJob chunk = checked_chunk(arguments);
   check_lr(chunk.lr_start = arguments["lr_start"].toDouble());
   check_lr(chunk.lr_end = arguments["lr_end"].toDouble());
-  const int64_t words = chunk.sampling.noise.size();
-  Weights in = checked_weights("w_in", in_matrix, arguments.optional_tensor("frozen_in"), words);
-  Weights out =
-      checked_weights("w_out", out_matrix, arguments.optional_tensor("frozen_out"), words);
-  const auto copies = arguments.optional_tensor("copies");
-  if (copies) lend_copies(*copies, in, out);
-  chunk.threads = copies ? copies->size(1) : at::get_num_threads();
+  const auto copies = arguments.optional_tensor("copies_in");
+  chunk.threads = copies && copies->dim() > 0 ? copies->size(0) : at::get_num_threads();
+  const Table in = checked_table(arguments, "in", in_matrix, chunk);
+  const Table out = checked_table(arguments, "out", out_matrix, chunk);
 
   const ChunkResult result = train_by_method(arguments, in, out, chunk);
   mark_changed(w_in);
@@ -110,7 +112,7 @@ std::vector<Tensor> train_chunk(const Arguments& arguments) {
 
 // The minibatches that the window step would train on, as the arguments of `step`.
 std::vector<Tensor> sample_windows(const Arguments& arguments) {
-  const Chunk chunk = checked_chunk(arguments);
+  const ChunkJob chunk = checked_chunk(arguments);
   const auto tasks = split_into_tasks(chunk.ids, chunk.sampling);
   std::vector<WindowPlan> plans(tasks.size());
   int64_t steps = 0;
@@ -129,7 +131,7 @@ std::vector<Tensor> sample_windows(const Arguments& arguments) {
         if (at != batch.target) *context++ = plan.text.words[at];
       }
       targets.mutable_data_ptr<int64_t>()[row] = plan.text.words[batch.target];
-      std::ranges::copy(plan.negatives_of(batch.round),
+      std::ranges::copy(plan.negatives_of(batch.turn),
                         negatives.mutable_data_ptr<int64_t>() + row * negatives.size(1));
       ++row;
     }
@@ -140,7 +142,7 @@ std::vector<Tensor> sample_windows(const Arguments& arguments) {
 // What the block step would train on. For each kept word: its id, the positions where its window
 // begins and ends, and the number of its block. For each block: its negatives.
 std::vector<Tensor> sample_blocks(const Arguments& arguments) {
-  const Chunk chunk = checked_chunk(arguments);
+  const ChunkJob chunk = checked_chunk(arguments);
   std::vector<int64_t> words, negatives;
   int64_t earlier_words = 0, blocks = 0;
   BlockPlan plan;
@@ -193,7 +195,9 @@ std::vector<std::string> backend_names() {
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   const at::Tag compilable = at::Tag::pt2_compliant_tag;
   m.def("_train_chunk(Tensor(a!) w_in, Tensor(b!) w_out, " TEXT
-        "Tensor(c!)? copies=None, Tensor? frozen_in=None, Tensor? frozen_out=None, " SAMPLING
+        "Tensor(c!)? copies_in=None, Tensor? hot_in=None, Tensor(d!)? copies_out=None, Tensor? "
+        "hot_out=None, "
+        "Tensor? frozen_in=None, Tensor? frozen_out=None, " SAMPLING
         ", str step, bool cbow, str backend, float lr_start, float lr_end) -> Tensor",
         {compilable});
   m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});

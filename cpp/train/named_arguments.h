@@ -6,7 +6,7 @@
 
 #include <string_view>
 
-#include "train/checks.h"
+#include "common/checks.h"
 
 namespace hogbatch {
 

@@ -4,9 +4,9 @@
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
-#include "kernel/dispatch.h"
 #include "train/checked_matrices.h"
 #include "train/train.h"
+#include "window/dispatch.h"
 
 namespace hogbatch {
 namespace {

@@ -29,12 +29,24 @@ float squared_length(std::span<const float> row) {
 
 }  // namespace
 
-Rows::Rows(const Weights& weights, int64_t thread, int64_t most_per_step)
-    : homes_{weights.matrix, weights.copy_of(thread)},
-      frozen_(weights.frozen),
-      spare_(weights.frozen ? most_per_step * weights.matrix.dim : 0) {
-  for (int64_t id = 0; id < weights.private_rows; ++id) {
-    std::copy_n(weights.matrix.row(id), weights.matrix.dim, find(id));
+void Table::set_hot_rows(std::span<const int64_t> rows, float* room) {
+  hot = rows;
+  copies = room;
+  places.assign(rows.empty() ? 1 : std::ranges::max(rows) + 2, kShared);
+  for (int32_t place = 0; place < std::ssize(rows); ++place) {
+    TORCH_CHECK(places[rows[place]] == kShared, "hot row ", rows[place], " is named twice");
+    places[rows[place]] = place;
+  }
+}
+
+Rows::Rows(const Table& table, int64_t thread, int64_t most_per_step)
+    : homes_{table.matrix, table.copy_of(thread)},
+      places_(table.places),
+      hot_(table.hot),
+      frozen_(table.frozen),
+      spare_(table.frozen ? most_per_step * table.matrix.dim : 0) {
+  for (const int64_t id : hot_) {
+    std::copy_n(table.matrix.row(id), table.matrix.dim, find(id));
   }
 }
 
@@ -42,23 +54,25 @@ void Rows::replace_frozen(std::span<float*> rows) {
   const Matrix& own = homes_[kPrivate];
   float* spare = spare_.get();
   for (float*& row : rows) {
-    const Matrix& home = homes_[!std::less()(row, own.data) && std::less()(row, own.row(own.rows))];
-    if (!frozen_[(row - home.data) / home.stride]) continue;
+    const bool is_private = !std::less()(row, own.data) && std::less()(row, own.row(own.rows));
+    const Matrix& home = is_private ? own : homes_[kShared];
+    const int64_t index = (row - home.data) / home.stride;
+    if (!frozen_[is_private ? hot_[index] : index]) continue;
     std::copy_n(row, home.dim, spare);
     row = spare;
     spare += home.dim;
   }
 }
 
-void merge_private_rows(const Weights& weights, std::span<const int64_t> threads) {
-  at::parallel_for(0, weights.private_rows, 1, [&](int64_t begin, int64_t end) {
-    std::vector<float> sum(weights.matrix.dim);
-    for (int64_t id = begin; id < end; ++id) {
-      float* shared = weights.matrix.row(id);
+void merge_private_rows(const Table& table, std::span<const int64_t> threads) {
+  at::parallel_for(0, table.hot.size(), 1, [&](int64_t begin, int64_t end) {
+    std::vector<float> sum(table.matrix.dim);
+    for (int64_t place = begin; place < end; ++place) {
+      float* shared = table.matrix.row(table.hot[place]);
       std::ranges::fill(sum, 0.f);
       float apart = 0;
       for (const int64_t thread : threads) {
-        apart += add_change(weights.copy_of(thread).row(id), shared, sum);
+        apart += add_change(table.copy_of(thread).row(place), shared, sum);
       }
       // Equal to `apart` for changes at right angles, and n times as much for n equal ones.
       const float together = squared_length(sum), allowed = kMostOvershoot * apart;

@@ -4,34 +4,47 @@
 #include <algorithm>
 #include <cstdint>
 #include <span>
+#include <vector>
 
 #include "block/block.h"
 #include "train/buffers.h"
 
 namespace hogbatch {
 
-struct Weights {
+struct Table {
   Matrix matrix;
   const bool* frozen = nullptr;  // per row, or null if none is
-  float* copies = nullptr;       // threads x private_rows x dim. See Note [Private rows].
-  int64_t private_rows = 0;
+  // The hot rows, and room for them: threads x hot rows x dim. See Note [Private rows].
+  std::span<const int64_t> hot;
+  float* copies = nullptr;
+  // Each row's place among the hot ones, or kShared. The last holds for all later rows too, which
+  // keeps this short where the hot rows come first.
+  std::vector<int32_t> places{kShared};
 
+  static constexpr int32_t kShared = -1;
+
+  // Throws if a row is named twice.
+  void set_hot_rows(std::span<const int64_t> rows, float* room);
   Matrix copy_of(int64_t thread) const {
-    return {copies + thread * private_rows * matrix.dim, private_rows, matrix.dim, matrix.dim};
+    return {copies + thread * hot.size() * matrix.dim, std::ssize(hot), matrix.dim, matrix.dim};
   }
 };
 
 // Note [Private rows]
-// The rows of frequent words would move from one core's cache to another's all the time. Each
+// Hot rows would move from one core's cache to another's all the time. Each
 // thread therefore trains its own copy of them, and the changes are merged after the chunk.
 // Changes that point different ways are separate lessons: their mean would slow learning, so they
 // are added. Changes that agree are one correction made many times: their sum would overshoot, so
 // it is scaled down by how far they agree.
 class Rows {
  public:
-  Rows(const Weights& weights, int64_t thread, int64_t most_per_step);
+  Rows(const Table& table, int64_t thread, int64_t most_per_step);
 
-  float* find(int64_t id) const { return homes_[id < homes_[kPrivate].rows].row(id); }
+  float* find(int64_t id) const {
+    const int64_t place = places_[std::min<size_t>(id, places_.size() - 1)];
+    const int home = place == Table::kShared ? kShared : kPrivate;
+    return homes_[home].row(home == kShared ? id : place);
+  }
 
   int64_t dim() const { return homes_[kPrivate].dim; }
 
@@ -48,16 +61,18 @@ class Rows {
   }
 
  private:
-  static constexpr int kPrivate = 1;
+  static constexpr int kShared = 0, kPrivate = 1;
 
   void replace_frozen(std::span<float*> rows);
 
   Matrix homes_[2];  // indexed, because a branch between them could not be predicted
+  std::span<const int32_t> places_;
+  std::span<const int64_t> hot_;
   const bool* frozen_;
   Floats spare_;
 };
 
 // Brings what these threads have learnt in their private rows into the matrix.
-void merge_private_rows(const Weights& weights, std::span<const int64_t> threads);
+void merge_private_rows(const Table& table, std::span<const int64_t> threads);
 
 }  // namespace hogbatch

@@ -14,7 +14,7 @@ namespace {
 
 // Each thread makes a Worker, which takes tasks until none are left.
 template <typename Worker>
-ChunkResult run_workers(const Weights& w_in, const Weights& w_out, const Chunk& chunk,
+ChunkResult run_workers(const Table& w_in, const Table& w_out, const ChunkJob& chunk,
                         const auto&... method) {
   const auto tasks = split_into_tasks(chunk.ids, chunk.sampling);
   std::vector<std::optional<ChunkResult>> results(std::min(chunk.threads, std::ssize(tasks)));
@@ -57,6 +57,7 @@ double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch
       }
       const int64_t next = std::min(i + 1, end - 1);
       buffers.out[step.num_out++] = w_out.row(batch.targets[i]);
+      step.num_positive = 1;
       buffers.upcoming[step.num_upcoming++] = w_out.row(batch.targets[next]);
       for (int64_t k = 0; k < batch.num_negatives; ++k) {
         const auto negative = [&](int64_t row) {
@@ -72,13 +73,13 @@ double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch
   return at::parallel_reduce(0, batch.size, kStepsWorthAThread, 0.0, take_steps, std::plus<>());
 }
 
-ChunkResult train_windows(StepFunction function, bool cbow, const Weights& w_in,
-                          const Weights& w_out, const Chunk& chunk) {
+ChunkResult train_windows(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
+                          const ChunkJob& chunk) {
   return run_workers<WindowWorker>(w_in, w_out, chunk, function, cbow);
 }
 
-ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Weights& w_in,
-                         const Weights& w_out, const Chunk& chunk) {
+ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Table& w_in,
+                         const Table& w_out, const ChunkJob& chunk) {
   return cbow ? run_workers<BlockWorker<MeanInputs>>(w_in, w_out, chunk, backend)
               : run_workers<BlockWorker<WordInputs>>(w_in, w_out, chunk, backend);
 }

@@ -5,9 +5,9 @@
 #include <span>
 
 #include "block/block.h"
-#include "kernel/kernel.h"
 #include "train/kept_text.h"
 #include "train/rows.h"
+#include "window/kernel.h"
 
 namespace hogbatch {
 
@@ -23,7 +23,7 @@ struct Batch {
 // Takes one step per target, and returns the summed loss.
 double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch& batch, float lr);
 
-struct Chunk {
+struct ChunkJob {
   std::span<const int32_t> ids;
   Sampling sampling;
   uint64_t seed;
@@ -38,9 +38,9 @@ struct ChunkResult {
   int64_t words = 0;
 };
 
-ChunkResult train_windows(StepFunction function, bool cbow, const Weights& w_in,
-                          const Weights& w_out, const Chunk& chunk);
-ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Weights& w_in,
-                         const Weights& w_out, const Chunk& chunk);
+ChunkResult train_windows(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
+                          const ChunkJob& chunk);
+ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Table& w_in,
+                         const Table& w_out, const ChunkJob& chunk);
 
 }  // namespace hogbatch

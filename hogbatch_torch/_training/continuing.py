@@ -10,11 +10,11 @@ import xxhash
 
 from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
-from .._model.model import Model, load
+from .._model.model import Model, contents_of, load
 from .._model.tensors import row_slices
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
-from .weights import Weights
+from .tables import Tables
 
 _INHERITED = ("architecture", *(f"data.{key}" for key in CLEANUP_KEYS))
 
@@ -28,33 +28,37 @@ class Earlier:
         if is_path and Path(str(source)).resolve() == Path(str(config.output)).resolve():
             raise HogBatchError("init_from is never changed. Choose another output.")
         self._model = load(source, errors=config.data.errors) if isinstance(source, str) else source
-        self._run = self._model._run
+        self._contents = contents_of(self._model)
 
     def inherit(self, config: Config) -> Config:
         """Unset keys that the vectors depend on take the earlier run's values."""
-        run, given = self._run, given_values(config)
-        dim = run.w_in.shape[1]
+        contents, given = self._contents, given_values(config)
+        dim = contents.w_in.shape[1]
         if given.get("dim", dim) != dim:
             raise HogBatchError(f"dim is {config.dim}, but init_from has {dim}. Set dim={dim}.")
-        earlier = plain_values(run.config) if run.config else {}
+        earlier = plain_values(contents.config) if contents.config else {}
         inherited = {key: earlier[key] for key in _INHERITED if key in earlier}
         if config.data.phrases is None:
             given["data.phrases"] = self._model.phrases
         return config.replace(**inherited | given | {"dim": dim})
 
     def digest(self) -> str:
-        sample = self._run.w_in[:: len(self._run.w_in) // 1000 + 1].detach().contiguous()
-        return xxhash.xxh3_64_hexdigest(sample.numpy().data) + self._run.vocabulary.digest()
+        sample = self._contents.w_in[:: len(self._contents.w_in) // 1000 + 1].detach().contiguous()
+        return xxhash.xxh3_64_hexdigest(sample.numpy().data) + self._contents.vocabulary.digest()
 
     def _rows_in(self, vocabulary: Vocabulary) -> np.ndarray:
         """Where each earlier word stands in `vocabulary`, or -1."""
         import pyarrow.compute as pc
 
-        return pc.index_in(self._run.vocabulary.tokens, vocabulary.tokens).fill_null(-1).to_numpy()
+        return (
+            pc.index_in(self._contents.vocabulary.tokens, vocabulary.tokens)
+            .fill_null(-1)
+            .to_numpy()
+        )
 
     def extend(self, found: Vocabulary, config: Config) -> tuple[Vocabulary, np.ndarray]:
         """All earlier words and the new ones, with summed counts; and the new text's counts."""
-        old = self._run.vocabulary
+        old = self._contents.vocabulary
         if old.integers != found.integers and old.counts.any():  # a file's ids are strings
             raise HogBatchError("One of init_from and data.source has integer ids, one has words.")
         if found.integers and not all(str(w).lstrip("-").isdecimal() for w in old.words()):
@@ -70,14 +74,13 @@ class Earlier:
         order = np.argsort(-summed, kind="stable")
         return replace(joined.take(order), integers=found.integers), in_text[order]
 
-    def copy_into(self, weights: Weights, vocabulary: Vocabulary, freeze: bool) -> None:
+    def copy_into(self, tables: Tables, vocabulary: Vocabulary, freeze: bool) -> None:
         rows = torch.tensor(self._rows_in(vocabulary)).long()
-        for name, matrix in self._run.matrices().items():
+        # A file has no w_out, which then has to be learnt for the old words too.
+        for name, matrix in self._contents.matrices().items():
+            table = getattr(tables, name)
             for part in row_slices(matrix):
-                getattr(weights, name)[rows[part]] = matrix[part].detach()
-        if freeze:
-            weights.frozen_in = torch.zeros(len(vocabulary), dtype=torch.bool).index_fill_(
-                0, rows, 1
-            )
-            # A file has no w_out, which then has to be learnt for the old words too.
-            weights.frozen_out = None if self._run.w_out is None else weights.frozen_in
+                table.values[rows[part]] = matrix[part].detach()
+            if freeze:
+                table.frozen = torch.zeros(len(table.values), dtype=torch.bool)
+                table.frozen[rows] = True

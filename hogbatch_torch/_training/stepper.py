@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._config import Config
 from .._console import log
 from .._native import ops
 from .method import Workload, choose_method, mean_contexts
-from .weights import Weights, padded, zeros_on_huge_pages
+from .run import Run
+from .tables import Table, padded, zeros_on_huge_pages
 
 # Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
 _MULTIPLY_ADDS_PER_CHUNK = 4e9
@@ -49,12 +49,19 @@ def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     return np.exp(logs - logs.max())
 
 
+def _private_room(table: Table, rows: int, threads: int) -> tuple[torch.Tensor | None, ...]:
+    """Room for each thread's copy of the table's hottest rows, and which rows those are."""
+    if not len(hot := table.hottest_first[:rows]):
+        return None, None
+    copies = zeros_on_huge_pages(threads * len(hot), table.padded.shape[1])
+    return copies.view(threads, len(hot), -1), hot
+
+
 class Stepper:
-    def __init__(
-        self, config: Config, counts: np.ndarray, has_ids: bool, weights: Weights, ranks: int
-    ) -> None:
+    def __init__(self, run: Run, ranks: int) -> None:
+        config, counts = run.config, run.counts
         assert config.threads is not None
-        self._config, self._weights, self._threads = config, weights, config.threads
+        self._config, self._tables, self._threads = config, run.tables, config.threads
         keep = keep_probabilities(counts, config.sample)
         kept, words = keep * counts, float(counts.sum())
         self._kept_share = kept.sum() / words
@@ -66,12 +73,10 @@ class Stepper:
         self._keep = torch.from_numpy(without_even_tail(keep)).float()
         self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
 
-        self.method = choose_method(config, Workload(kept, has_ids, ranks))
+        self.method = choose_method(config, Workload(kept, run.contents.vocabulary.integers, ranks))
 
-        self._copies = None
-        if rows := self._private_rows(kept, int(words), ranks):
-            shape = (2, self._threads, rows, padded(config.dim))
-            self._copies = zeros_on_huge_pages(2 * self._threads * rows, shape[-1]).view(shape)
+        rows = self._private_rows(kept, int(words), ranks)
+        self._private = [_private_room(table, rows, self._threads) for table in run.tables]
 
     def _private_rows(self, kept: np.ndarray, words: int, ranks: int) -> int:
         """See Note [Private rows]. `kept` is how often each word is a target in an epoch."""
@@ -79,7 +84,7 @@ class Stepper:
         if self._threads == 1:
             return 0
         if config.private_rows is not None:
-            return min(config.private_rows, len(kept))
+            return config.private_rows
         if self.method.step == "hogwild":
             return 0
         visits = kept / words * self.chunk_size(words * config.epochs // ranks) / self._threads
@@ -97,17 +102,23 @@ class Stepper:
         smooth = max(total_words / _CHUNKS_PER_RUN, _SMALLEST_CHUNK * 16 * self._threads)
         return int(min(prompt, smooth, max(total_words / 10, _SMALLEST_CHUNK)))
 
-    def train(self, ids: np.ndarray, rank: int, step: int, lr: tuple[float, float]) -> Outcome:
-        config = self._config
-        seed = np.random.SeedSequence([config.seed, rank, step]).generate_state(1, np.uint64)
+    def train(self, ids: np.ndarray, rank: int, number: int, lr: tuple[float, float]) -> Outcome:
+        """`number` counts this rank's chunks."""
+        config, (w_in, w_out) = self._config, self._tables
+        seed = np.random.SeedSequence([config.seed, rank, number]).generate_state(1, np.uint64)
+        (copies_in, hot_in), (copies_out, hot_out) = self._private
         totals = ops._train_chunk(
-            *self._weights.padded,
-            torch.from_numpy(ids),
-            self._keep,
-            self._noise,
-            self._copies,
-            self._weights.frozen_in,
-            self._weights.frozen_out,
+            w_in.padded,
+            w_out.padded,
+            ids=torch.from_numpy(ids),
+            keep=self._keep,
+            noise=self._noise,
+            copies_in=copies_in,
+            hot_in=hot_in,
+            copies_out=copies_out,
+            hot_out=hot_out,
+            frozen_in=w_in.frozen,
+            frozen_out=w_out.frozen,
             **asdict(self.method),
             seed=int(seed[0]) >> 1,
             window=config.window,

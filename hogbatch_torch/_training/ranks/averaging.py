@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._config import SyncConfig
 from ..._corpus.group import Group
 from ..._native import ops
+from ..tables import Table
 
 _ALWAYS_SYNCED_ROWS = 1024
 _SETTLINGS_PER_RARE_ROW = 4
@@ -44,9 +45,10 @@ class Schedule:
         return cls(every, lr_scale, momentum, longest)
 
     def rows(self, sync: int, count: int) -> Iterator[range]:
-        """The rows of one sync. Each doubling of a row's rank doubles its period.
+        """The rows of one sync, by their places from hottest to coldest.
 
-        A tier of period p sends 1 / p of its rows each time, so all syncs are of one size.
+        Each doubling of a row's place doubles its period. A tier of period p sends 1 / p of its
+        rows each time, so all syncs are of one size.
         """
         start, stop, period = 0, _ALWAYS_SYNCED_ROWS, 1
         while start < count:
@@ -57,29 +59,32 @@ class Schedule:
 
 
 class _Replica:
-    """One matrix of this rank, and its value as the ranks last agreed on it."""
+    """One table of this rank, and its value as the ranks last agreed on it."""
 
-    def __init__(self, local: Tensor, momentum: float) -> None:
-        self.local, self.agreed, self.momentum = local, local.clone(), momentum
-        self.velocity = torch.zeros_like(local) if momentum else None
+    def __init__(self, table: Table, momentum: float) -> None:
+        self.local, self.agreed, self.momentum = table.padded, table.padded.clone(), momentum
+        self.velocity = torch.zeros_like(self.local) if momentum else None
+        self._hottest_first = table.hottest_first
 
-    def apply(self, rows: slice, sent: Tensor, summed: Tensor, ranks: int) -> None:
-        velocity = None if self.velocity is None else self.velocity[rows]
-        matrices = self.local[rows], self.agreed[rows], velocity
-        ops._apply_changes(*matrices, sent, summed, ranks, self.momentum)
+    def rows(self, places: Iterable[range]) -> Tensor:
+        return torch.cat([self._hottest_first[span.start : span.stop] for span in places])
+
+    def apply(self, rows: Tensor, sent: Tensor, summed: Tensor, ranks: int) -> None:
+        matrices = self.local, self.agreed, self.velocity
+        ops._apply_changes(*matrices, rows, sent, summed, ranks, self.momentum)
 
 
 class _Transfer:
     """Some rows' changes, on their way to being summed."""
 
     def __init__(
-        self, pieces: list[tuple[_Replica, slice]], dtype: torch.dtype, group: Group
+        self, pieces: list[tuple[_Replica, Tensor]], dtype: torch.dtype, group: Group
     ) -> None:
         self._pieces = pieces
-        self._lengths = [rows.stop - rows.start for _, rows in pieces]
+        self._lengths = [len(rows) for _, rows in pieces]
         self._sent = torch.empty(sum(self._lengths), pieces[0][0].local.shape[1], dtype=dtype)
         for (replica, rows), out in zip(pieces, self._sent.split(self._lengths), strict=True):
-            ops._pack_changes(replica.local[rows], replica.agreed[rows], out)
+            ops._pack_changes(replica.local, replica.agreed, rows, out)
         self.bytes = self._sent.nbytes
         self.summed = group.submit(lambda: group.sum_in_job(self._sent.clone()))
 
@@ -94,7 +99,7 @@ class Averaging:
 
     def __init__(
         self,
-        matrices: Sequence[Tensor],
+        tables: Sequence[Table],
         group: Group,
         config: SyncConfig,
         active_ranks: int,
@@ -109,7 +114,7 @@ class Averaging:
             self._rounds_per_sync = math.ceil(schedule.every_words / chunk_words)
             self.round_words = schedule.every_words // self._rounds_per_sync
             self.lr_scale = schedule.lr_scale
-            self._replicas = [_Replica(matrix, schedule.momentum) for matrix in matrices]
+            self._replicas = [_Replica(table, schedule.momentum) for table in tables]
         self._round = self._syncs = self._bytes = 0
         self._waited = 0.0
         self._tallies: list[tuple[Tensor, Future[Tensor]]] = []
@@ -123,14 +128,14 @@ class Averaging:
         self._round += 1
         if self._replicas and self._round % self._rounds_per_sync == 0:
             sync = self._round // self._rounds_per_sync
-            self._send(self._schedule.rows(sync, len(self._replicas[0].local)))
+            self._send(lambda count: self._schedule.rows(sync, count))
         return done if self._replicas and self._config.overlap else self._complete()
 
     def settle(self) -> list[tuple[Tensor, Tensor]]:
         """Averages every row, after which all ranks hold the same bits."""
         done = self._complete()
         if self._replicas:
-            self._send([range(len(self._replicas[0].local))])
+            self._send(lambda count: [range(count)])
             self._complete()
         for replica in self._replicas:
             replica.local.copy_(replica.agreed)
@@ -142,24 +147,18 @@ class Averaging:
         self._syncs, self._bytes, self._waited = 0, 0, 0.0
         return costs
 
-    def _send(self, ranges: Iterable[range]) -> None:
+    def _send(self, places_among: Callable[[int], Iterable[range]]) -> None:
         """At most two buffers are under way, however many rows there are."""
         self._syncs += 1
-        most_rows = max(1, _CELLS_PER_BUFFER // self._replicas[0].local.shape[1] // 2)
-        batches: list[list[slice]] = [[]]
-        room = most_rows
-        for rows in ranges:
-            while rows:
-                if not room:
-                    batches.append([])
-                    room = most_rows
-                taken, rows = rows[:room], rows[room:]
-                batches[-1].append(slice(taken.start, taken.stop))
-                room -= len(taken)
-        for batch in batches:
+        due = [
+            (replica, replica.rows(places_among(len(replica.local)))) for replica in self._replicas
+        ]
+        cells = sum(len(rows) * replica.local.shape[1] for replica, rows in due)
+        buffers = math.ceil(cells / _CELLS_PER_BUFFER)
+        for number in range(buffers):
             if len(self._transfers) == 2:
                 self._apply_oldest()
-            pieces = [(replica, rows) for replica in self._replicas for rows in batch]
+            pieces = [(replica, rows.tensor_split(buffers)[number]) for replica, rows in due]
             transfer = _Transfer(pieces, getattr(torch, self._config.dtype), self._group)
             self._transfers.append(transfer)
             self._bytes += transfer.bytes

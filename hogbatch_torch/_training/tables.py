@@ -1,0 +1,71 @@
+"""The matrices of a run, laid out for the kernels."""
+
+import contextlib
+import mmap
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._model.tensors import row_slices
+
+_FLOATS_PER_CACHE_LINE = 16
+# The starting length of a row of w_in, whatever its dim. word2vec's is 0.29 / sqrt(dim), from which
+# the vectors of a small corpus spend much of the run growing: see docs/performance.md.
+_STARTING_NORM = 0.5
+
+
+def padded(dim: int) -> int:
+    return -(-dim // _FLOATS_PER_CACHE_LINE) * _FLOATS_PER_CACHE_LINE
+
+
+def zeros_on_huge_pages(rows: int, columns: int) -> torch.Tensor:
+    """Random rows miss the TLB far less often on huge pages."""
+    memory = mmap.mmap(-1, rows * columns * 4, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    with contextlib.suppress(AttributeError, OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return torch.frombuffer(memory, dtype=torch.float32).view(rows, columns)
+
+
+class Table:
+    """A matrix in training. Rows are padded to whole cache lines, and the padding stays zero."""
+
+    def __init__(self, visits: np.ndarray, dim: int) -> None:
+        """`visits` has a number for each row that grows with how often training meets it."""
+        self.padded = zeros_on_huge_pages(len(visits), padded(dim))
+        self.values = self.padded[:, :dim]
+        self.hottest_first = torch.from_numpy(np.argsort(-visits, kind="stable"))
+        self.frozen: torch.Tensor | None = None
+
+    def fill(self, rows_of: Callable[[slice], Any], threads: int) -> None:
+        """The first touch places a page, so many threads spread the rows over the NUMA nodes."""
+        values = self.values.numpy()
+
+        def fill_part(part: slice) -> None:
+            values[part] = rows_of(part)
+
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill_part, row_slices(self.values, 1 << 19)))
+
+
+class Tables(NamedTuple):
+    """The fields are named as the matrices are in a run folder."""
+
+    w_in: Table
+    w_out: Table
+
+
+def starting_tables(counts: np.ndarray, dim: int, seed: int, threads: int) -> Tables:
+    """`counts` is how often each word occurs in the text."""
+    tables = Tables(Table(counts, dim), Table(counts, dim))
+    width = np.float32(2 * _STARTING_NORM * (3 / dim) ** 0.5)
+
+    def random_rows(part: slice) -> np.ndarray:
+        random, shape = np.random.default_rng([seed, part.start]), tables.w_in.values[part].shape
+        return (random.random(shape, np.float32) - np.float32(0.5)) * width
+
+    tables.w_in.fill(random_rows, threads)
+    tables.w_out.fill(lambda _: 0, threads)
+    return tables
