@@ -3,6 +3,7 @@
 docs/performance.md has the measurements behind each choice.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -78,8 +79,12 @@ def _block_method(config: Config, backend: str, ranks: int) -> Method:
     # About four fifths of the negatives that word2vec would draw for a word, in whole vectors.
     drawn = config.negative * (1 if cbow else mean_contexts(config))
     negatives = min(max(8 * round(drawn / 10), _FEWEST_BLOCK_NEGATIVES), _MOST_BLOCK_NEGATIVES)
-    # Sharing makes a negative's update noisier, which the higher rates of many ranks amplify.
-    words = 128 if ranks <= 2 else 64 if ranks <= 8 else 32
+    words = 128
+    # Sharing makes updates noisier, which the higher rates of several ranks amplify.
+    if ranks == 2:
+        words, negatives = 64, 8 * math.ceil(negatives / 6)
+    elif ranks > 2:
+        words, negatives = (64 if ranks <= 4 else 32), 2 * negatives
     return Method("block", cbow, backend, block_words=words, block_negatives=negatives)
 
 
