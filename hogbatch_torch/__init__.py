@@ -5,6 +5,8 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
+from . import _old_pickles
+
 if _typing.TYPE_CHECKING:
     from ._config import Config as Config
     from ._corpus.phrases import Phrases as Phrases
@@ -15,10 +17,10 @@ if _typing.TYPE_CHECKING:
     from ._model.model import load as load
     from ._model.plot import plot_training as plot_training
     from ._model.plot import plot_words as plot_words
-    from ._training.callbacks import Callback as Callback
     from ._training.callbacks import EarlyStopping as EarlyStopping
     from ._training.callbacks import TensorBoard as TensorBoard
     from ._training.progress import Progress as Progress
+    from ._training.trainer import Callback as Callback
     from ._training.trainer import Trainer as Trainer
     from ._training.trainer import train as train
 
@@ -26,7 +28,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "AnalogyScore": "_model.evaluate",
-    "Callback": "_training.callbacks",
+    "Callback": "_training.trainer",
     "Config": "_config",
     "EarlyStopping": "_training.callbacks",
     "HogBatchError": "_errors",
@@ -60,6 +62,8 @@ def _started_as_command() -> bool:
         return _sys.orig_argv[-len(_sys.argv)].removeprefix("-m") == __name__
     return _os.path.basename(program) == "hogbatch"
 
+
+_old_pickles.register()
 
 # Importing the package registers the ops. The command puts that off, because torch takes seconds
 # to import and `--help` or a config error needs none of it.

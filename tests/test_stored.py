@@ -1,11 +1,17 @@
 """Files that released versions wrote. They are never regenerated."""
 
+import pickle
+import re
 import shutil
+import sys
 
 import pytest
-from helpers import ROOT, At, interrupt, purity
+from helpers import ROOT, At, interrupt, purity, run
 
 import hogbatch_torch as hb
+from hogbatch_torch._config import Role
+from hogbatch_torch._training import identity
+from hogbatch_torch._training.identity import settings_of
 
 V1 = ROOT / "tests/stored/v1"
 
@@ -38,3 +44,31 @@ def test_version_1_checkpoint_keeps_the_window_step(tmp_path, messages):
     assert hb.train(V1 / "corpus.txt", **options).config.minibatch == "window"
     steps = [text for text in messages if text.startswith("Training on")]
     assert len(steps) == 2 and all(text.endswith("kernel.") for text in steps)
+
+
+def test_first_releases_pickles_load():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['loaded'])"
+    assert (
+        run(sys.executable, "-c", script, V1 / "objects.pickle").stdout == "<Model: 25 words x 4>\n"
+    )
+    things, stored = pickle.loads((V1 / "objects.pickle").read_bytes()), hb.load(V1 / "finished")
+    for objects in (things, pickle.loads(pickle.dumps(things))):
+        model = objects["loaded"]
+        assert model.words == stored.words and model.output_vectors.equal(stored.output_vectors)
+        assert model.phrases.scores == objects["phrases"].scores == stored.phrases.scores
+        assert (model.config.epochs, model.config.minibatch) == (4, "auto")
+        assert objects["trained"].config.data.source == ["corpus.txt"]
+        assert objects["trained"].most_similar("t0w0")[0][0].startswith("t0")
+        assert objects["config"] == hb.Config(dim=7, data={"lowercase": True})
+        assert (objects["similarity"].coverage, objects["analogy"].accuracy) == (0.75, 0.5)
+        assert objects["progress"].words == 14_520
+    assert set(re.findall(rb"hogbatch_torch\.?\w*", pickle.dumps(things, 0))) == {b"hogbatch_torch"}
+
+
+def test_key_that_a_checkpoint_lacks_has_its_default():
+    now = settings_of(hb.Config(), Role.FIXED)
+    stored = {key: value for key, value in now.items() if key != "architecture"}
+    assert identity.changes(stored, now) == []
+    assert identity.changes(stored, now | {"architecture": "cbow"}) == [
+        "architecture was 'skipgram' and is now 'cbow'"
+    ]

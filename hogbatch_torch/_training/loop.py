@@ -16,7 +16,7 @@ from .._corpus.shares import deal
 from .._errors import HogBatchError
 from .progress import Progress
 from .ranks.averaging import Averaging
-from .setup import Session
+from .run import Run
 from .signals import Signals
 from .stepper import Outcome, Stepper
 
@@ -40,18 +40,15 @@ class Tally(NamedTuple):
 
 
 class Loop:
-    def __init__(
-        self, session: Session, group: Group, signals: Signals, stop: threading.Event
-    ) -> None:
-        self._session, self._group, self._signals = session, group, signals
-        self._config, self._state, self._stop = session.config, session.state, stop
-        self._total = self._state.epoch_words * self._config.epochs
+    def __init__(self, run: Run, group: Group, signals: Signals, stop: threading.Event) -> None:
+        self._run, self._group, self._signals = run, group, signals
+        self._config, self._position, self._stop = run.config, run.position, stop
+        self._total = run.total_words
         self._shares, self._own_part, active = self._deal()
-        has_ids = session.run.vocabulary.integers
-        self._stepper = Stepper(self._config, session.counts, has_ids, session.weights, active)
+        self._stepper = Stepper(run, active)
         self.method = self._stepper.method
         self._averaging = Averaging(
-            session.weights.padded,
+            run.tables,
             group,
             self._config.sync,
             active,
@@ -63,12 +60,12 @@ class Loop:
         self._loss = self._pairs = 0.0
         self._unconfirmed_words = 0.0
 
-    def run(self, report: Callable[[Progress], None], save: Callable[[], None]) -> Tally:
+    def train(self, report: Callable[[Progress], None], save: Callable[[], None]) -> Tally:
         """Trains until the text ends or a rank asks to stop, and returns what the ranks said."""
-        state, every = self._state, self._config.checkpoint.every_seconds
+        position, every = self._position, self._config.checkpoint.every_seconds
         size = max(16, round(self._averaging.round_words * self._own_part * self._active))
         chunks = read_chunks(
-            self._session.text, self._shares, list(state.places), self._config.epochs, size
+            self._run.text, self._shares, list(position.places), self._config.epochs, size
         )
         saved = self._clock = time.perf_counter()
         with Prefetch(chunks) as reader:
@@ -93,7 +90,7 @@ class Loop:
                     self._settle()
                 if stops or not tally.has_text:
                     return tally
-                if tally.words and state.words < self._total:
+                if tally.words and position.words < self._total:
                     report(self.progress())
                 if tally.wants_checkpoint:
                     save()
@@ -101,17 +98,17 @@ class Loop:
                 self._clock = time.perf_counter()  # callbacks and checkpoints are not training
 
     def progress(self) -> Progress:
-        state = self._state
+        position = self._position
         return Progress(
-            words=state.words,
-            fraction=min(state.words / self._total, 1.0),
-            epoch=state.words / state.epoch_words,
+            words=position.words,
+            fraction=min(position.words / self._total, 1.0),
+            epoch=position.words / position.epoch_words,
             loss=self._loss / self._pairs if self._pairs else math.log(2),
-            lr=self._lr(state.words),
-            seconds=state.seconds,
-            words_per_second=state.words / max(state.seconds, 1e-9),
-            bytes_sent=state.bytes_sent,
-            wait_seconds=state.wait_seconds,
+            lr=self._lr(position.words),
+            seconds=position.seconds,
+            words_per_second=position.words / max(position.seconds, 1e-9),
+            bytes_sent=position.bytes_sent,
+            wait_seconds=position.wait_seconds,
         )
 
     @property
@@ -120,9 +117,9 @@ class Loop:
 
     def _deal(self) -> tuple[list[int], float, int]:
         """This rank's shares, their part of the work that is left, and how many ranks have any."""
-        shares, epochs = self._session.text.corpus.shares, self._config.epochs
+        shares, epochs = self._run.text.corpus.shares, self._config.epochs
         left = [
-            s.size * (epochs - p.epoch) for s, p in zip(shares, self._state.places, strict=True)
+            s.size * (epochs - p.epoch) for s, p in zip(shares, self._position.places, strict=True)
         ]
         hands = deal(left, self._group.size)
         loads = [sum(left[share] for share in hand) for hand in hands]
@@ -138,38 +135,38 @@ class Loop:
         return self._config.lr * max(1 - words / self._total, _FINAL_LR)
 
     def _train(self, chunk: Chunk) -> Outcome:
-        state = self._state
+        position = self._position
         # The others are taken to have come as far as this rank since they last told.
         to_all = 1 / self._own_part if self._own_part else 1.0
-        start = state.words + self._unconfirmed_words * to_all
+        start = position.words + self._unconfirmed_words * to_all
         rates = (self._lr(words) for words in (start, start + len(chunk.ids) * to_all))
         first, last = (rate * self._averaging.lr_scale for rate in rates)
-        outcome = self._stepper.train(chunk.ids, self._group.rank, state.step, (first, last))
-        state.step += 1
+        outcome = self._stepper.train(chunk.ids, self._group.rank, position.chunks, (first, last))
+        position.chunks += 1
         for share, place in chunk.places.items():
-            state.places[share] = place
+            position.places[share] = place
         return outcome
 
     def _confirm(self, sums: list[tuple[torch.Tensor, torch.Tensor]]) -> Tally:
         """Takes in the rounds that all ranks have told of, as (own, summed) tallies."""
-        state, tally = self._state, Tally(has_text=True)
+        position, tally = self._position, Tally(has_text=True)
         for own, summed in sums:
             tally = Tally(*summed.tolist())
             self._unconfirmed_words -= Tally(*own.tolist()).words
-            state.words += int(tally.words)
+            position.words += int(tally.words)
             memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
             self._loss = self._loss * memory + tally.loss
             self._pairs = self._pairs * memory + tally.pairs
         syncs, sent, waited = self._averaging.take_costs()
-        state.syncs += syncs
-        state.bytes_sent += sent
-        state.wait_seconds += waited
+        position.syncs += syncs
+        position.bytes_sent += sent
+        position.wait_seconds += waited
         before, self._clock = self._clock, time.perf_counter()
-        state.seconds += self._clock - before
+        position.seconds += self._clock - before
         if not self._loss <= _DIVERGED_LOSS * self._pairs:
             scale = self._averaging.lr_scale
             raise HogBatchError(
-                f"Training diverged after {state.words:,} words: the loss per pair is "
+                f"Training diverged after {position.words:,} words: the loss per pair is "
                 f"{self._loss / self._pairs:.3g}. Lower lr from {self._config.lr:g}"
                 f"{f', or sync.lr_scale from {scale:g}' if scale != 1 else ''}. Any checkpoint is "
                 "as it was."
@@ -177,8 +174,10 @@ class Loop:
         return tally
 
     def _settle(self) -> None:
-        """Brings all ranks to one model and one state."""
+        """Brings all ranks to one model and one position."""
         tallies = self._averaging.settle()
-        for places in self._group.gather(self._state.places):
-            self._state.places = list(map(max, self._state.places, (Place(*p) for p in places)))
+        for places in self._group.gather(self._position.places):
+            self._position.places = list(
+                map(max, self._position.places, (Place(*p) for p in places))
+            )
         self._confirm(tallies)

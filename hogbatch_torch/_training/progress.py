@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 class Progress:
     """Where a run stands, over all ranks."""
 
+    __module__ = "hogbatch_torch"
+
     words: int
     """The in-vocabulary words trained on, before subsampling."""
     fraction: float

@@ -1,57 +1,38 @@
-"""What every run reports: its progress bar, its metrics and its scores."""
+"""What every run reports: its metrics and its scores."""
 
 import json
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._config import Config
-from .._console import Bar, log
+from .._console import log
 from .._errors import MissingExtraError
 from .._files.writing import writing
+from .._model.contents import Contents
 from .._model.evaluate import Scorer, read_pairs, read_questions, set_names
-from .._model.run_folder import METRICS, Run, is_finished, write_settings
-from .callbacks import Callback
+from .._model.run_folder import METRICS, is_finished, write_settings
 from .progress import Progress
 
-if TYPE_CHECKING:
-    from .trainer import Trainer
 
-
-class ProgressBar(Callback):
-    def __init__(self, fraction: float) -> None:
-        self._fraction = fraction
-
-    def on_start(self, trainer: "Trainer") -> None:
-        self._bar = Bar("training", self._fraction)
-
-    def on_progress(self, trainer: "Trainer", progress: Progress) -> None:
-        self._bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
-
-    def on_end(self, trainer: "Trainer") -> None:
-        self._bar.close()
-
-
-class MetricsLog(Callback):
+class MetricsLog:
     """Keeps a record per half percent of the run, and one at least every half minute."""
 
-    def __init__(self, run: Run, folder: Path | None) -> None:
-        self._run = run
+    def __init__(self, contents: Contents, folder: Path | None) -> None:
+        self._records = contents.metrics
         # A finished run that is being replaced stays whole until the new one is.
         self._folder = None if folder is None or is_finished(folder) else folder
-
-    def on_start(self, trainer: "Trainer") -> None:
         if self._folder:
-            write_settings(self._folder, self._run)
+            write_settings(self._folder, contents)
 
-    def on_progress(self, trainer: "Trainer", progress: Progress) -> None:
-        if self._run.metrics and not progress.scores and progress.fraction < 1:
-            last = self._run.metrics[-1]
+    def add(self, progress: Progress) -> None:
+        if self._records and not progress.scores and progress.fraction < 1:
+            last = self._records[-1]
             is_soon = progress.seconds < last["seconds"] + 30
             if is_soon and progress.fraction < last["fraction"] + 0.005:
                 return
-        self._run.metrics.append(record := asdict(progress))
+        self._records.append(record := asdict(progress))
         if self._folder:
             with writing(self._folder / METRICS), (self._folder / METRICS).open("a") as file:
                 file.write(json.dumps(record) + "\n")
@@ -85,18 +66,18 @@ class Evaluation:
         every = self._config.every_epochs
         return bool(every and epoch // every > epoch_before // every)
 
-    def score(self, run: Run) -> dict[str, float]:
+    def score(self, contents: Contents) -> dict[str, float]:
         """A set that the vocabulary does not cover has no score."""
         if not self._sets:
             return {}
-        words, scores, notes = run.vocabulary.words(max(300_000, self._config.top)), {}, []
+        words, scores, notes = contents.vocabulary.words(max(300_000, self._config.top)), {}, []
         similar, analogous = Scorer(words, 300_000, True), Scorer(words, self._config.top, True)
         for name, items in self._sets.items():
             if isinstance(items, list):
-                rated = similar.similarity(run.w_in, items)
+                rated = similar.similarity(contents.w_in, items)
                 scores[name], coverage = rated.spearman, rated.coverage
             else:
-                answered = analogous.analogy(run.w_in, items)
+                answered = analogous.analogy(contents.w_in, items)
                 scores[name], coverage = answered.accuracy, answered.coverage
             notes.append(f"{name} {scores[name]:.3f} ({coverage:.0%} covered)")
         log.info(f"Scores: {', '.join(notes)}")

@@ -147,16 +147,3 @@ def join_group(timeout: float) -> Iterator[Group]:
             group.abandon(error)
             raise
         group.finish()
-
-
-def require_agreement(group: Group, facts: dict[str, Any], remedy: str) -> None:
-    """Stops all ranks if any of the facts differs between them."""
-    first, *others = group.gather(facts)
-    for rank, theirs in enumerate(others, 1):
-        differences = [
-            f"{key} is {first.get(key)!r} on rank 0 and {theirs.get(key)!r} on rank {rank}"
-            for key in first | theirs
-            if first.get(key) != theirs.get(key)
-        ]
-        if differences:
-            raise HogBatchError(f"The ranks differ: {'; '.join(differences[:5])}. {remedy}")

@@ -1,0 +1,35 @@
+"""How far a run has come: all that a checkpoint holds besides the model."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+from .._corpus.chunks import Place
+
+
+@dataclass
+class Position:
+    """With the seed, `chunks` gives the random state. `words` gives the learning rate."""
+
+    layout_ranks: int
+    """The number of ranks that the corpus was cut into shares for."""
+    places: list[Place] = field(default_factory=list)
+    identity: dict[str, Any] = field(default_factory=dict)
+    """All that must be the same for the run to go on."""
+    epoch_words: int = 0
+    chunks: int = 0
+    words: int = 0
+    seconds: float = 0.0
+    syncs: int = 0
+    bytes_sent: int = 0
+    wait_seconds: float = 0.0
+
+    def to_json(self) -> dict[str, Any]:
+        stored = asdict(self)
+        stored["step"] = stored.pop("chunks")  # its name in the file format
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        values: dict[str, Any] = stored | {"places": [Place(*place) for place in stored["places"]]}
+        values["chunks"] = values.pop("step")
+        return cls(**values)

@@ -1,0 +1,154 @@
+"""All that comes before the first step.
+
+Each stage learns more of the run's identity. It is checked against the other ranks and against a
+checkpoint at once, so that a mistake shows before the slow stages.
+"""
+
+from pathlib import Path
+
+from .._config import Config, Role
+from .._console import log
+from .._corpus.chunks import Place
+from .._corpus.corpus import Corpus, EncodedCorpus
+from .._corpus.counting import Census
+from .._corpus.group import Group
+from .._corpus.phrases import with_phrases
+from .._errors import HogBatchError, MissingFileError
+from .._files.paths import cache_folder
+from .._files.versioned import fingerprint
+from .._machine import default_threads, require_memory
+from .._model.contents import Contents, table_sizes
+from .._reading.sources import recognise_locations
+from .._vocabulary.phrase_table import PhraseTable
+from .._vocabulary.vocabulary import Vocabulary
+from .continuing import Earlier
+from .identity import Identity, former_settings, require_agreement, settings_of
+from .method import window_keys
+from .position import Position
+from .resuming import Resumption
+from .run import Run
+from .tables import padded, starting_tables
+from .words import count_words, find_vocabulary, require_words
+
+_BYTES_PER_WORD = 250  # the tables that count, look up and sample it
+
+
+def _resolve(config: Config) -> Config:
+    if config.architecture == "cbow" and config.algorithm == "hogwild":
+        raise HogBatchError(
+            "algorithm=hogwild is a skip-gram baseline. For the original CBOW, leave algorithm "
+            "out and set share_negatives=1."
+        )
+    if config.minibatch == "block" and config.algorithm == "hogwild":
+        raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
+    if config.minibatch == "block" and (keys := window_keys(config)):
+        log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
+    if config.freeze and config.init_from is None:
+        raise HogBatchError("freeze=true needs init_from. Set that too.")
+    if config.data.vocab and not Path(config.data.vocab).exists():
+        raise MissingFileError(f"No such file or folder: {config.data.vocab}. Check data.vocab.")
+    # As Locations, a list of files reaches the saved config.
+    config = config.replace(data={"source": recognise_locations(config.data.source)})
+    lr = config.lr or (0.05 if config.architecture == "cbow" else 0.025)
+    return config.replace(lr=lr, threads=config.threads or default_threads())
+
+
+def _agreed_settings(
+    config: Config, phrases: PhraseTable | None, earlier: Earlier | None, group: Group
+) -> Identity:
+    identity = settings_of(config, Role.FIXED) | {
+        "data.phrases": phrases.digest() if phrases else None,
+        "init_from": earlier.digest() if earlier else None,
+    }
+    shared = settings_of(config, Role.SHARED) | {"data.vocab": bool(config.data.vocab)}
+    require_agreement(group, identity | shared, "Use one config.")
+    return identity
+
+
+def _agreed_parts(corpus: Corpus, group: Group) -> Identity:
+    facts = {"the number of files in data.source": len(corpus.parts)}
+    require_agreement(group, facts, "Give every rank the whole corpus: they divide it.")
+    parts = {f"file {n} of data.source": part.identity for n, part in enumerate(corpus.parts, 1)}
+    require_agreement(group, parts, "Give every rank the same corpus: they divide it.")
+    return {"parts": [[part.name, part.identity] for part in corpus.parts]}
+
+
+def _agreed_words(
+    found: Vocabulary, census: Census | None, corpus: Corpus, group: Group
+) -> Identity:
+    digest = None if census else fingerprint(found.digest(), found.counts.tolist())
+    identity: Identity = {"data.vocab": digest}
+    require_agreement(group, identity, "Use one vocabulary.")
+    if census:
+        pairs = zip(corpus.parts, census.checksums, strict=True)
+        identity["checksums"] = [[part.name, checksum] for part, checksum in pairs]
+    return identity
+
+
+def _require_room(config: Config, vocabulary: Vocabulary, ranks: int) -> None:
+    assert config.threads is not None
+    copies = 1 if ranks == 1 else 3  # averaging keeps the agreed model and its momentum
+    rows = sum(
+        copies * size + config.threads * min(config.private_rows or 0, size)
+        for size in table_sizes(vocabulary).values()
+    )
+    require_memory(
+        rows * 4 * padded(config.dim) + len(vocabulary) * _BYTES_PER_WORD,
+        f"A model of {len(vocabulary):,} words and dim {config.dim}",
+        "Lower dim or max_vocab, or raise min_count.",
+    )
+
+
+def prepare(config: Config, group: Group) -> Run:
+    earlier = Earlier(config) if config.init_from is not None else None
+    config, phrases = with_phrases(earlier.inherit(config) if earlier else config)
+    config = _resolve(config)
+    identity = _agreed_settings(config, phrases, earlier, group)
+    resumption = Resumption(config, group)
+    resumption.require_same(identity)
+
+    layout_ranks = resumption.position.layout_ranks if resumption.position else group.size
+    own_folders = [cache_folder(config.data.cache_dir), Path(config.output or cache_folder())]
+    corpus = Corpus(config.data, phrases, layout_ranks, [path.resolve() for path in own_folders])
+    identity |= _agreed_parts(corpus, group)
+    resumption.require_same(identity)
+
+    # An earlier model's word is trained on however rare it is in the new text.
+    found, census = find_vocabulary(config, corpus, group, 1 if earlier else config.min_count)
+    identity |= _agreed_words(found, census, corpus, group)
+    resumption.require_same(identity)
+
+    if earlier:
+        vocabulary, counts = earlier.extend(found, config)
+    else:
+        vocabulary = found.trimmed(config.min_count, config.max_vocab)
+        if resumption.position:  # pruning may have gone otherwise this time
+            vocabulary = resumption.vocabulary(found.integers, found.corpus)
+        counts = vocabulary.counts
+    require_words(vocabulary, census, config)
+    _require_room(config, vocabulary, group.size)
+    text = EncodedCorpus(corpus, vocabulary)
+
+    if position := resumption.position:
+        config = config.replace(**former_settings(position.identity))
+    else:
+        is_counted = not census.pruned_at if census else corpus.is_known_as(found.corpus)
+        words = int(counts.sum()) if is_counted else count_words(text, group)
+        position = Position(layout_ranks, [Place()] * len(corpus.shares), identity, words)
+    if not position.epoch_words or not counts.any():
+        raise HogBatchError(
+            "No word of the text is in the vocabulary. Check data.vocab, or lower min_count."
+        )
+    log.info(f"Vocabulary: {len(vocabulary):,} words, {position.epoch_words:,} in the text.")
+
+    assert config.threads is not None
+    tables = starting_tables(counts, config.dim, config.seed, config.threads)
+    # Leave to overwrite is for this run, not for the next one that starts from its config.
+    stored_config = config.replace(overwrite=False)
+    contents = Contents(vocabulary, tables.w_in.values, tables.w_out.values, stored_config, phrases)
+    run = Run(config, text, counts, tables, contents, position)
+    if earlier:
+        earlier.copy_into(tables, vocabulary, config.freeze)
+    if resumption.position:
+        resumption.restore(run)
+    return run

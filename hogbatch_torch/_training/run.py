@@ -1,0 +1,29 @@
+"""What a run works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._config import Config
+from .._corpus.corpus import EncodedCorpus
+from .._model.contents import Contents
+from .position import Position
+from .tables import Tables
+
+
+@dataclass
+class Run:
+    """It outlives an interrupt, so that `Trainer.fit` can carry on."""
+
+    config: Config
+    text: EncodedCorpus
+    counts: np.ndarray
+    """Of each word in this text. They differ from the vocabulary's in a continued run."""
+    tables: Tables
+    contents: Contents
+    """The model so far. Its matrices are views of the tables."""
+    position: Position
+
+    @property
+    def total_words(self) -> int:
+        return self.position.epoch_words * self.config.epochs

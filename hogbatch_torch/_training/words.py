@@ -1,0 +1,58 @@
+"""Finds the vocabulary of a run, and the length of its text."""
+
+import numpy as np
+
+from .._config import Config
+from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
+from .._corpus.counting import Census, take_census
+from .._corpus.group import Group
+from .._corpus.shares import deal
+from .._errors import HogBatchError
+from .._machine import default_threads, using_threads
+from .._vocabulary.vocabulary import Vocabulary
+
+
+def require_words(vocabulary: Vocabulary, census: Census | None, config: Config) -> None:
+    if census and not census.tokens:
+        raise HogBatchError(
+            "The corpus is empty: it has 0 words. Check data.source and data.column."
+        )
+    if len(vocabulary):
+        return
+    if census is None:
+        raise HogBatchError(
+            f"No word in data.vocab reaches min_count={config.min_count}. Lower it."
+        )
+    raise HogBatchError(
+        f"No word reaches min_count={config.min_count}: the corpus has {census.tokens:,} words, "
+        f"{census.distinct:,} distinct, and the commonest occurs {census.highest_count:,} times. "
+        "Lower min_count."
+    )
+
+
+def count_words(text: EncodedCorpus, group: Group) -> int:
+    """Reads the text for its length, which the learning rate follows. This fills the cache."""
+    words = 0
+    for share in deal([share.size for share in text.corpus.shares], group.size)[group.rank]:
+        for ids in text.ids(share):
+            group.check()
+            words += int(np.count_nonzero(ids != SENTENCE_END))
+    return sum(group.gather(words))
+
+
+def find_vocabulary(
+    config: Config, corpus: Corpus, group: Group, least_count: int
+) -> tuple[Vocabulary, Census | None]:
+    """The saved vocabulary, or else the corpus's own."""
+    if config.data.vocab:
+        return Vocabulary.load(config.data.vocab).sorted(), None
+    census = take_census(corpus, group, least_count)
+    return census.vocabulary, census
+
+
+def vocabulary_alone(config: Config) -> Vocabulary:
+    with using_threads(config.threads or default_threads()):
+        found, census = find_vocabulary(config, Corpus(config.data), Group(), config.min_count)
+    vocabulary = found.trimmed(config.min_count, config.max_vocab)
+    require_words(vocabulary, census, config)
+    return vocabulary
