@@ -5,18 +5,22 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 CPP := $(shell find cpp -type f)
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
 
-.PHONY: demo test lint format sanitize fuzz
+.PHONY: demo test test-all lint format sanitize fuzz
 
 demo: $(VENV)/built
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/dev $(VENV)/built
+	$(VENV)/bin/pytest -m "not slow" $(ARGS)
+
+test-all: $(VENV)/dev $(VENV)/built
 	$(VENV)/bin/pytest $(ARGS)
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) tests/*.cpp tests/*.h tests/fuzz/*.cpp
 
 format: $(VENV)/dev

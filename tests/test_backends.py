@@ -9,6 +9,7 @@ from helpers import ROOT, require, run
 
 from hogbatch_torch import _reference
 
+pytestmark = pytest.mark.slow
 SANITIZE = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 SOFTWARE = [*SANITIZE, "-DBLOCK_LANES=16", "-include", ROOT / "tests/software_instructions.h"]
 # The machine that runs it (None for any), its flags, and the error that its numbers may give.

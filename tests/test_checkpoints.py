@@ -11,7 +11,7 @@ import torch
 from helpers import HOGBATCH, TINY, At, interrupt, settings, topic_sentences, wait_for, write_lines
 
 import hogbatch_torch as hb
-from hogbatch_torch._model.run_folder import CHECKPOINT
+from hogbatch_torch._model.checkpoint import CHECKPOINT
 
 OPTIONS = TINY | {"epochs": 4, "sample": 1e-3}
 
@@ -151,6 +151,7 @@ def test_damaged_checkpoint_is_named(tmp_path, corpus):
         hb.train(corpus, output=tmp_path)
 
 
+@pytest.mark.slow
 def test_signals_and_kills_of_a_real_process_lose_nothing(tmp_path, corpus):
     options = OPTIONS | {"dim": 300, "epochs": 150, "minibatch": "block"}
     command = [*HOGBATCH, "train", f"data.source={corpus}", *settings(output=tmp_path, **options)]

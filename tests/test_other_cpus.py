@@ -11,6 +11,7 @@ from torch.utils.cpp_extension import include_paths
 
 from hogbatch_torch import _reference
 
+pytestmark = pytest.mark.slow
 REFERENCES = [_reference.step, _reference.cbow_step, _reference.hogwild_step]
 
 
@@ -31,7 +32,7 @@ def test_cross_compiled_kernel_matches_reference(tmp_path, name, machine, flags)
         *(compiler, "-std=c++20", "-O3", "-static", *flags, "-o", tmp_path / "driver"),
         *(f"-DCPU_CAPABILITY={name}", f"-DCPU_CAPABILITY_{name}"),
         *(f"-I{folder}" for folder in (ROOT / "cpp", *include_paths())),
-        *(ROOT / "cpp/kernel/kernel.cpp", ROOT / "tests/kernel_driver.cpp"),
+        *(ROOT / "cpp/window/kernel.cpp", ROOT / "tests/kernel_driver.cpp"),
         timeout=1200,
     )
     assert built.returncode == 0, built.stderr

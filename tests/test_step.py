@@ -123,6 +123,7 @@ def test_opcheck(name):
 
 
 @both_steps
+@pytest.mark.slow
 def test_compiles_without_graph_break(name):
     compiled = torch.compile(lambda *args: getattr(ops, name)(*args) + 0, fullgraph=True)
     assert_same_result(compiled, getattr(_reference, name), make_step(10))

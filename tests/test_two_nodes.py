@@ -13,9 +13,12 @@ from helpers import purity, run, settings, wait_for
 
 import hogbatch_torch as hb
 
-pytestmark = pytest.mark.skipif(
-    os.geteuid() != 0 or not shutil.which("ip"), reason="needs root and iproute2"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        os.geteuid() != 0 or not shutil.which("ip"), reason="needs root and iproute2"
+    ),
+]
 ADDRESSES = ["10.77.0.1", "10.77.0.2"]
 EPOCHS = 300
 
