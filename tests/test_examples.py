@@ -1,6 +1,8 @@
 """The examples, the notebooks, and the code in the docs."""
 
+import ast
 import inspect
+import itertools
 import os
 import re
 import runpy
@@ -11,11 +13,12 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+import yaml
 from gensim.models import Word2Vec
 from helpers import ROOT, run
 
 import hogbatch_torch as hb
-from hogbatch_torch._config.schema import KEYS
+from hogbatch_torch._config import KEYS, schema
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -29,6 +32,7 @@ def demo(tmp_path_factory):
     return folder, result.stdout
 
 
+@pytest.mark.slow
 def test_demo_finds_the_other_optimisers(demo):
     assert "M words/s" in demo[1]
     assert re.search(r"adam: .*(adamw|sgd|adagrad|rmsprop|nadam|radam)", demo[1])
@@ -56,6 +60,7 @@ def code_of(page, language):
     [(page, kind) for page in PAGES for kind in ("python", "bash") if code_of(page, kind)],
     ids=lambda value: getattr(value, "name", value),
 )
+@pytest.mark.slow
 def test_code_in_the_docs_runs(tmp_path, demo, page, language):
     blocks = code_of(page, language)
     shutil.copy(demo[0] / "runs/docstrings.txt", tmp_path / "corpus.txt")
@@ -65,17 +70,80 @@ def test_code_in_the_docs_runs(tmp_path, demo, page, language):
     assert result.returncode == 0, result.stderr
 
 
-def test_references_name_every_key_and_public_name():
-    documented = re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs/config.md").read_text(), re.M)
-    assert sorted(documented) == sorted(KEYS)
-    api = (ROOT / "docs/api.md").read_text()
-    names = list(hb.__all__)
+def field_sentences():
+    """Each config key's docstring."""
+    classes = ast.parse(inspect.getsource(schema)).body
+    sentences = {}
+    for cls in (node for node in classes if isinstance(node, ast.ClassDef)):
+        prefix = f"{cls.name.removesuffix('Config').lower()}.".lstrip(".")
+        for field, after in itertools.pairwise(cls.body):
+            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+                sentences[prefix + field.target.id] = after.value.value
+    return sentences
+
+
+def test_config_page_has_each_fields_default_and_sentence():
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| (.*?) \| (.*) \|$", (ROOT / "docs/config.md").read_text(), re.M
+    )
+    assert [key for key, *_ in rows] == KEYS
+    sentences = field_sentences()
+    for key, default, meaning in rows:
+        assert yaml.safe_load(default) == (
+            None if (own := schema.field_of(key).default) == [] else own
+        ), key
+        assert meaning.startswith(sentences[key]), key
+
+
+def test_api_page_has_each_public_name_with_its_arguments():
+    code = re.findall(r"`([^`\n]+)`", (ROOT / "docs/api.md").read_text())
+    things = [(name, getattr(hb, name)) for name in hb.__all__]
     for cls in (hb.Model, hb.Trainer, hb.Phrases, hb.Callback):
-        names += [name for name, _ in inspect.getmembers(cls) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
+        things += [item for item in inspect.getmembers(cls) if not item[0].startswith("_")]
+    for name, thing in things:
+        mentions = [
+            match[1]
+            for text in code
+            if (match := re.fullmatch(rf"(?:\w+\.)?{name}(\(.*\))?", text))
+        ]
+        assert mentions, name
+        if callable(thing) and not inspect.isclass(thing):
+            parameters = inspect.signature(thing).parameters.values()
+            expected = [p.name for p in parameters if p.name != "self" and p.kind != p.VAR_KEYWORD]
+            shown = [re.findall(r"[(,] ?\*?(\w+)", text or "") for text in mentions]
+            assert expected in shown, name
+
+
+def percentages(text):
+    return {
+        name.strip(): int(share)
+        for name, share in re.findall(r"^(\D+?) +\d+\.?\d*[M ].*?(\d+)%", text, re.M)
+    }
+
+
+def check_exploring(text, figures):
+    assert re.search(r"adam: .*(adamw|sgd|adagrad|rmsprop|nadam|radam)", text)
+    assert re.search(r"WS-353 +-?0\.\d+, covering \d+%", text) and figures == 2
+
+
+def check_the_op(text, figures):
+    shared = percentages(text)
+    assert shared["HogBatch"] > 0.6 * shared["Hogwild, other seed"] > 10
+    losses = [float(loss) for loss in re.findall(r"epoch \d: loss (\S+)", text)]
+    assert losses == sorted(losses, reverse=True) and len(losses) == 3 and figures == 1
+
+
+def check_two_ranks(text, figures):
+    shared = percentages(text)
+    assert shared["one rank"] == 100 and shared["default sync"] > shared["one sync"]
+    assert figures == 1
+
+
+NOTEBOOK_CHECKS = {"1": check_exploring, "2": check_the_op, "3": check_two_ranks}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.slow
 def test_notebook_runs(tmp_path, path, monkeypatch):
     monkeypatch.setenv("PATH", PATH)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -83,4 +151,6 @@ def test_notebook_runs(tmp_path, path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path / "notebooks"), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    text = "".join(output.get("text", "") for output in outputs)
+    print(text)
+    NOTEBOOK_CHECKS[path.name[0]](text, sum("image/png" in o.get("data", {}) for o in outputs))

@@ -7,6 +7,7 @@ from helpers import ROOT, cli, gensim_scores
 
 import hogbatch_torch as hb
 
+pytestmark = pytest.mark.slow
 LM1B = ROOT / "configs/lm1b.yaml"
 
 
@@ -16,7 +17,8 @@ def test_papers_settings(tmp_path, lm1b):
     assert cli("export", tmp_path, tmp_path / "vectors.bin").code == 0
     scores, model = gensim_scores(tmp_path / "vectors.bin"), hb.load(tmp_path)
     assert len(model) == 88_999
-    assert scores["google"] >= 0.158 and scores["ws353"] >= 0.41 and scores["simlex999"] >= 0.27
+    # The means in docs/performance.md, less three times the spread between seeds.
+    assert scores["google"] >= 0.158 and scores["ws353"] >= 0.435 and scores["simlex999"] >= 0.275
     assert model.summary["scores"] == pytest.approx(scores, abs=1e-4)
 
 
