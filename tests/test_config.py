@@ -70,6 +70,15 @@ def test_overrides_change_only_their_keys(tmp_path):
     assert config.replace(data={"lowercase": True}).data.column == "body"
 
 
+def test_choices_may_be_spelt_in_any_case():
+    config = hb.Config(architecture="Skip-Gram", minibatch="BLOCK", data={"normalize": "nfc"})
+    assert (config.architecture, config.minibatch, config.data.normalize) == (
+        "skipgram",
+        "block",
+        "NFC",
+    )
+
+
 def test_a_boolean_is_no_number():
     with pytest.raises(hb.HogBatchError, match="dim=True"):
         hb.Config(dim=True)

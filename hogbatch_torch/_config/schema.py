@@ -6,10 +6,19 @@ import decimal
 import operator
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 import yaml
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic.fields import FieldInfo
 
 from .._console import without_secrets
@@ -47,6 +56,16 @@ def _known_encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for option in get_args(annotation) for choice in _choices(option)]
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, text.lower()))
+
+
 def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | os.PathLike) else value or []
 
@@ -62,8 +81,18 @@ Given = Annotated[Any, BeforeValidator(_expand_home)]
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", validate_assignment=True, defer_build=True)
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choice_in_any_spelling(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str):
+            return value
+        choices = _choices(cls.model_fields[str(info.field_name)].annotation)
+        return next((choice for choice in choices if _letters(choice) == _letters(value)), value)
+
 
 class DataConfig(_Section):
+    edition: ClassVar[int] = 2  # see Note [Editions]
+
     source: Annotated[Given, Role.LOCAL] = Field(default=None, repr=False)
     """A file, folder, glob, URL or list of them, `-` for standard input, or an hf:// data set."""
     split: str = "train"
@@ -98,6 +127,16 @@ class DataConfig(_Section):
     """Where to keep them, in place of $HOGBATCH_CACHE or ~/.cache/hogbatch."""
     count_memory_mb: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=2**30)
     """The memory for counting, beyond which rare words are pruned. Default: a quarter of all."""
+
+
+class FirstEditionData(DataConfig):
+    """Note [Editions]
+
+    A checkpoint holds places in the text as it was read then. So where a later release reads or
+    divides a source in another way, a run that began before goes on in the way that it began.
+    """
+
+    edition: ClassVar[int] = 1
 
 
 class SyncConfig(_Section):

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
+from .._config import DataConfig
 from .._corpus.chunks import Place
 
 
@@ -22,6 +23,8 @@ class Position:
     syncs: int = 0
     bytes_sent: int = 0
     wait_seconds: float = 0.0
+    edition: int = DataConfig.edition
+    """Of the readers. See Note [Editions]."""
 
     def to_json(self) -> dict[str, Any]:
         stored = asdict(self)
@@ -30,6 +33,8 @@ class Position:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        values: dict[str, Any] = stored | {"places": [Place(*place) for place in stored["places"]]}
+        values: dict[str, Any] = (
+            {"edition": 1} | stored | {"places": [Place(*place) for place in stored["places"]]}
+        )
         values["chunks"] = values.pop("step")
         return cls(**values)

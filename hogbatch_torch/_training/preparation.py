@@ -6,7 +6,7 @@ checkpoint at once, so that a mistake shows before the slow stages.
 
 from pathlib import Path
 
-from .._config import Config, Role
+from .._config import Config, FirstEditionData, Role
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus, EncodedCorpus
@@ -65,6 +65,22 @@ def _agreed_settings(
     return identity
 
 
+def _open_corpus(
+    config: Config, phrases: PhraseTable | None, resumed: Position | None, ranks: int
+) -> Corpus:
+    """In the shares that a checkpoint has its places in."""
+    data = config.data
+    if resumed and resumed.edition == FirstEditionData.edition:
+        data = FirstEditionData(**dict(data))
+    own_folders = [cache_folder(data.cache_dir), Path(config.output or cache_folder())]
+    return Corpus(
+        data,
+        phrases,
+        resumed.layout_ranks if resumed else ranks,
+        [path.resolve() for path in own_folders],
+    )
+
+
 def _agreed_parts(corpus: Corpus, group: Group) -> Identity:
     facts = {"the number of files in data.source": len(corpus.parts)}
     require_agreement(group, facts, "Give every rank the whole corpus: they divide it.")
@@ -107,9 +123,7 @@ def prepare(config: Config, group: Group) -> Run:
     resumption = Resumption(config, group)
     resumption.require_same(identity)
 
-    layout_ranks = resumption.position.layout_ranks if resumption.position else group.size
-    own_folders = [cache_folder(config.data.cache_dir), Path(config.output or cache_folder())]
-    corpus = Corpus(config.data, phrases, layout_ranks, [path.resolve() for path in own_folders])
+    corpus = _open_corpus(config, phrases, resumption.position, group.size)
     identity |= _agreed_parts(corpus, group)
     resumption.require_same(identity)
 
@@ -134,7 +148,13 @@ def prepare(config: Config, group: Group) -> Run:
     else:
         is_counted = not census.pruned_at if census else corpus.is_known_as(found.corpus)
         words = int(counts.sum()) if is_counted else count_words(text, group)
-        position = Position(layout_ranks, [Place()] * len(corpus.shares), identity, words)
+        position = Position(
+            corpus.layout_ranks,
+            [Place()] * len(corpus.shares),
+            identity,
+            words,
+            edition=corpus.config.edition,
+        )
     if not position.epoch_words or not counts.any():
         raise HogBatchError(
             "No word of the text is in the vocabulary. Check data.vocab, or lower min_count."
