@@ -91,8 +91,11 @@ setup(
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
     install_requires=[
         f"torch=={TORCH_VERSION}",
+        'backports.zstd; python_version < "3.14"',
         "datasets>=5.2,<6",
         "fsspec",
+        "httpx2>=2",
+        "huggingface-hub>=2",
         "numpy",
         "pyarrow>=25",
         "pydantic>=2.7",

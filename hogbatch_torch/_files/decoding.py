@@ -8,6 +8,7 @@ import io
 import itertools
 import lzma
 import re
+import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, BinaryIO, Protocol
@@ -16,24 +17,34 @@ import numpy as np
 import pyarrow as pa
 
 from .._errors import HogBatchError
+from . import any_bytes
 from . import separators as cutting
 from .file import File
-from .separators import EDGE_SEARCH, TEXT, recut, token_too_long
+from .foreign import refuse_container, refuse_lfs_pointer
+from .separators import EDGE_SEARCH, TEXT, Separators, recut, token_too_long
 from .small_text import text_encoding
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 HEAD_BYTES = 4096
 COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4")
 
 _ENCODING_REMEDY = (
-    "Set data.encoding to the file's encoding (such as cp1252, latin-1 or utf-16-le), or set "
-    "data.errors=replace to replace bad bytes."
+    "Set data.encoding to the file's encoding (such as cp1252, latin-1 or utf-16-le). Only if just "
+    "a few bytes are broken, set data.errors=replace."
 )
+# `zstd --long=31` looks this far back. The decoder takes the memory only if a file asks for it.
+_LONG_ZSTD = {zstd.DecompressionParameter.window_log_max: 31}
 
 _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
-    rb"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
+    # pzstd opens with a frame to skip.
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda raw: zstd.open(raw, options=_LONG_ZSTD),
     rb"\x04\x22\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "lz4"),
 }
 
@@ -80,20 +91,14 @@ def opened(file: File) -> Iterator[tuple[bytes, BinaryIO, bool]]:
             head, stream = _peek(raw)
             if decompress := _decompressor(head):
                 head, stream = _peek(decompress(stream))
+            refuse_lfs_pointer(file.name, head)
             yield head, stream, decompress is not None
     except HogBatchError:
         raise
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
         raise HogBatchError(
             f"{file.name} is truncated or damaged ({error}). Fetch it again."
         ) from None
-
-
-def is_archive(head: bytes) -> bool:
-    return head.startswith((b"PK\x03\x04", b"7z\xbc\xaf")) or head[257:263] in (
-        b"ustar\0",
-        b"ustar ",
-    )
 
 
 def encoding_of(head: bytes, charset: Charset) -> str:
@@ -111,8 +116,10 @@ def count_lines(data: bytes) -> int:
     return lines + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else lines
 
 
-def _pieces(stream: BinaryIO, limit: float = float("inf")) -> Iterator[bytes]:
-    while piece := stream.read(int(min(cutting.PASSAGE_BYTES, limit))):
+def _pieces(
+    stream: BinaryIO, limit: float = float("inf"), size: int | None = None
+) -> Iterator[bytes]:
+    while piece := stream.read(int(min(size or cutting.PASSAGE_BYTES, limit))):
         # Keeps CR LF together, so that it counts as one line end.
         if piece.endswith(b"\r") and len(piece) < limit:
             piece += stream.read(1)
@@ -137,7 +144,7 @@ def _transcode(pieces: Iterable[bytes], encoding: str, errors: str) -> Iterable[
     return (text.encode(errors="surrogatepass") for text in texts)
 
 
-def _first_invalid_byte(data: bytes) -> int | None:
+def first_invalid_byte(data: bytes) -> int | None:
     offsets = pa.py_buffer(np.array([0, len(data)], np.int64))
     text = pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(data)])
     try:
@@ -161,25 +168,29 @@ class Decoder:
         count: int = 1,
         whole_lines: bool = False,
         remedy: str = _ENCODING_REMEDY,
+        separators: Separators = TEXT,
+        piece_bytes: int | None = None,
     ) -> None:
         self._file, self._charset, self._whole_lines = file, charset, whole_lines
         self._index, self._count, self._remedy = index, count, remedy
+        self._separators, self._piece_bytes = separators, piece_bytes
         self._start = self._lines = 0
 
     def __iter__(self) -> Iterator[bytes]:
         if self._count == 1:
             with opened(self._file) as (head, stream, _):
-                if is_archive(head):
-                    raise HogBatchError(
-                        f"{self._file.name} is an archive. Extract it, and set data.source to the "
-                        "text inside."
-                    )
+                refuse_container(self._file.name, head)
                 if is_binary(head, self._charset) and self._charset.errors == "strict":
                     raise self._binary(self._file.name)
-                yield from self._decode(_pieces(stream), encoding_of(head, self._charset))
+                yield from self._decode(
+                    _pieces(stream, size=self._piece_bytes), encoding_of(head, self._charset)
+                )
         else:
             with self._file.open() as stream:
-                self._start = self._edge(stream, self._index)
+                own_end = (self._file.size or 0) * (self._index + 1) // self._count
+                self._start = self._edge(stream, self._index, own_end)
+                if self._start > own_end and self._whole_lines:
+                    return  # all of this range lies within a line that began before it
                 stop = self._edge(stream, self._index + 1)
                 stream.seek(self._start)
                 yield from self._decode(_pieces(stream, stop - self._start), "utf-8")
@@ -192,7 +203,7 @@ class Decoder:
                 earlier = sum(map(count_lines, _pieces(stream, self._start)))
         return f"{self._file.name}, line {earlier + self._lines + lines_into_passage + 1}"
 
-    def _edge(self, stream: BinaryIO, index: int) -> int:
+    def _edge(self, stream: BinaryIO, index: int, give_up_after: float = float("inf")) -> int:
         size = self._file.size or 0
         position = size * index // self._count
         if index in (0, self._count):
@@ -209,16 +220,25 @@ class Decoder:
                 return position + cut
             if not more:
                 break
-            if not self._whole_lines and len(data) > EDGE_SEARCH:
+            if self._whole_lines:  # keeps a last CR, which may be a line end
+                position, data = position + len(data) - 1, data[-1:]
+                if position > give_up_after:
+                    return position
+            elif len(data) > EDGE_SEARCH:
                 raise token_too_long(self._file.name)
         return size
 
     def _decode(self, pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
         pieces = _transcode(pieces, encoding, self._charset.errors)
-        for number, data in enumerate(recut(pieces, self._file.name, TEXT, self._whole_lines)):
+        for number, data in enumerate(
+            recut(pieces, self._file.name, self._separators, self._whole_lines)
+        ):
             if number == self._start == 0:
                 data = data.removeprefix(codecs.BOM_UTF8)
-            if (bad := _first_invalid_byte(data)) is not None:
+            bad = first_invalid_byte(data)
+            if bad is not None and self._charset.encoding == any_bytes.NAME:
+                data = any_bytes.decode(data).encode()
+            elif bad is not None:
                 raise HogBatchError(
                     f"{self.where(count_lines(data[:bad]))}: not valid {encoding}. {self._remedy}"
                 )

@@ -1,57 +1,62 @@
 """A file to read, wherever it lies."""
 
+import functools
+import os
 import stat
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import BinaryIO
 
 from .._errors import HogBatchError, MissingFileError
+from .paths import PathLike
 
 
-@dataclass
+@dataclass(slots=True)
 class File:
     name: str
     open: Callable[[], BinaryIO]
     size: int | None = None
     stamp: str | None = None
-    has_changed: Callable[[], bool] = lambda: False
-    local: bool = False
+    path: str | None = None
+    """Absolute, for a regular file on this machine."""
     seekable: bool = False
     one_shot: bool = False
     named: bool = True
     """False for a file that was only found in a folder."""
 
-
-def _local_stamp(path: Path) -> str | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    # The change time catches an edit whose modification time was put back.
-    return f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-
-
-def local_file(path: Path, named: bool = True) -> File:
-    def open_file() -> BinaryIO:
+    def may_have_changed(self) -> bool:
+        """A file that has been moved away has not changed."""
         try:
-            return absolute.open("rb")
-        except OSError as error:
-            raise HogBatchError(f"Cannot read {path}: {error.strerror}.") from None
+            return self.path is not None and _stamp(self.path, os.stat(self.path)) != self.stamp
+        except OSError:
+            return False
 
-    absolute = path.absolute()
-    if not path.exists():
-        raise MissingFileError(f"No such file: {path} is a broken link. Mend or remove it.")
-    status, stamp = path.stat(), _local_stamp(absolute)
+
+def _stamp(path: str, status: os.stat_result) -> str:
+    # The change time catches an edit whose modification time was put back.
+    return f"{path} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def _open(path: str, name: str) -> BinaryIO:
+    try:
+        return open(path, "rb")
+    except OSError as error:
+        raise HogBatchError(f"Cannot read {name}: {error.strerror}.") from None
+
+
+def local_file(location: PathLike, named: bool = True) -> File:
+    # Without pathlib, which would be most of the time that a small file takes.
+    name = os.fspath(location)
+    path = name if os.path.isabs(name) else os.path.join(os.getcwd(), name)
+    try:
+        status = os.stat(path)
+    except OSError:
+        raise MissingFileError(
+            f"No such file: {name} is a broken link. Mend or remove it."
+        ) from None
+    opener = functools.partial(_open, path, name)
     if not stat.S_ISREG(status.st_mode):
-        return File(str(path), open_file, one_shot=True)
+        return File(name, opener, one_shot=True)
     return File(
-        str(path),
-        open_file,
-        status.st_size,
-        stamp,
-        lambda: _local_stamp(absolute) != stamp,
-        local=True,
-        seekable=True,
-        named=named,
+        name, opener, status.st_size, _stamp(path, status), path, seekable=True, named=named
     )

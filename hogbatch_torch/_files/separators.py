@@ -53,14 +53,17 @@ def recut(
     pieces: Iterable[bytes], name: str, separators: Separators = TEXT, whole_lines: bool = False
 ) -> Iterator[bytes]:
     """The same bytes, cut between lines, or between the tokens of a line longer than a passage."""
-    rest = b""
+    rest, held = b"", []
     for piece in pieces:
-        rest += piece
+        held.append(piece)
+        if whole_lines and not separators.last_cut(piece, whole_lines):
+            continue  # joined only once, however long the line is
+        rest, held = b"".join([rest, *held]), []
         cut = separators.last_cut(rest, whole_lines or len(rest) < PASSAGE_BYTES)
         if cut:
             yield rest[:cut]
             rest = rest[cut:]
         elif not whole_lines and len(rest) >= max(PASSAGE_BYTES, EDGE_SEARCH):
             raise token_too_long(name)
-    if rest:
+    if rest := b"".join([rest, *held]):
         yield rest + separators.line_ends[0]

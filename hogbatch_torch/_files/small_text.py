@@ -3,6 +3,7 @@
 import codecs
 
 from .._errors import HogBatchError
+from .foreign import refuse_container, refuse_lfs_pointer
 from .paths import PathLike, existing
 
 
@@ -16,14 +17,16 @@ def text_encoding(head: bytes) -> str | None:
     return next((name for name, mark in marks if head.startswith(mark)), None)
 
 
-def read_small_text(path: PathLike) -> str:
+def read_small_text(path: PathLike, encoding: str = "utf-8") -> str:
     """A file of settings or test items, with its line ends made plain."""
     file = existing(path)
     if file.is_dir():
         raise HogBatchError(f"{file} is a folder. Give a file.")
     raw = file.read_bytes()
+    refuse_lfs_pointer(file, raw)
+    refuse_container(str(file), raw[:4096])
     try:
-        text = raw.decode(text_encoding(raw) or "utf-8")
+        text = raw.decode(text_encoding(raw) or encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise HogBatchError(f"{file}, line {line}: not valid UTF-8. Save it as UTF-8.") from None

@@ -9,6 +9,7 @@ from typing import Any
 import xxhash
 
 from .._errors import HogBatchError, MissingFileError
+from .foreign import refuse_lfs_pointer
 from .writing import atomic
 
 FORMAT_VERSION = 1
@@ -32,6 +33,8 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Non
     except PermissionError:
         raise HogBatchError(f"Cannot read {path}: permission denied.") from None
     except Exception as error:  # a damaged file can fail in any way
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            refuse_lfs_pointer(path, file.read(100))
         detail = f"it has no {error}" if isinstance(error, KeyError) else error
         raise HogBatchError(f"{path} is damaged ({detail}). {remedy}") from None
 

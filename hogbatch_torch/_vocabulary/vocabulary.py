@@ -92,20 +92,20 @@ class Vocabulary:
         write_json(path, content)
 
     @classmethod
-    def load(cls, location: PathLike) -> Self:
+    def load(cls, location: PathLike, encoding: str = "utf-8") -> Self:
         """From a run folder, its vocab.json, or word2vec's lines of `word count`."""
         path = existing(location)
         path = path / VOCABULARY_FILE if path.is_dir() else path
         if path.suffix.lower() != ".json":
-            return cls._load_lines(path)
+            return cls._load_lines(path, encoding)
         content = read_json(path)
         with reading(path):
             return cls.of(content["words"], content["counts"], content["corpus"])
 
     @classmethod
-    def _load_lines(cls, path: Path) -> Self:
+    def _load_lines(cls, path: Path, encoding: str) -> Self:
         counts: dict[str, int] = {}
-        for number, line in enumerate(read_small_text(path).split("\n"), 1):
+        for number, line in enumerate(read_small_text(path, encoding).split("\n"), 1):
             if not line.strip():
                 continue
             word, _, count = line.replace("\t", " ").rstrip().rpartition(" ")
