@@ -1,9 +1,11 @@
 """Queries and scores, held to gensim's on the same vectors."""
 
+import itertools
 import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gensim.test.utils import datapath
@@ -109,6 +111,21 @@ def test_users_own_pairs(tmp_path, ours, text):
     (tmp_path / "pairs").write_text(text, encoding="utf-8")
     assert read_pairs(tmp_path / "pairs")[:2] == [("king", "man", 1), ("king", "queen", 2.5)]
     assert ours.evaluate_similarity(tmp_path / "pairs").coverage == 0.75
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))), ids=str)
+@pytest.mark.parametrize("has_index", [False, True])
+@pytest.mark.parametrize("words", [["cat", "1990", "7", "dog"], ["11", "35", "12", "94"]], ids=str)
+def test_columns_of_pairs_are_chosen_once(tmp_path, order, has_index, words):
+    table = pd.DataFrame({"a": words, "b": words[::-1], "score": [1, 2.5, 3, 9]})
+    table = table.iloc[:, list(order)]
+    table.to_csv(tmp_path / "a.csv", index=has_index)
+    expected = table[[*table.columns.drop("score"), "score"]].itertuples(index=False)
+    assert read_pairs(tmp_path / "a.csv") == list(map(tuple, expected))
+    table.loc[3, "score"] = None
+    table.to_csv(tmp_path / "a.csv", index=has_index)
+    with pytest.raises(hb.HogBatchError, match="line 5: expected two words and a number"):
+        read_pairs(tmp_path / "a.csv")
 
 
 def test_bad_test_sets_are_named(tmp_path, ours):

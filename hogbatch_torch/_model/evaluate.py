@@ -1,6 +1,5 @@
 """Word similarity and analogies, scored as gensim scores them."""
 
-import csv
 import importlib.util
 import math
 import os
@@ -17,6 +16,7 @@ from .._errors import HogBatchError, MissingExtraError
 from .._files.paths import PathLike
 from .._files.small_text import read_small_text
 from .queries import unit
+from .word_pairs import Pair, parse_pairs
 
 SIMILARITY_SETS = {"ws353": "wordsim353.tsv", "simlex999": "simlex999.txt"}
 ANALOGY_SETS = {"google": "questions-words.txt"}
@@ -25,7 +25,6 @@ _ALIASES = {"wordsim353": "ws353", "simlex": "simlex999", "questionswords": "goo
 _QUESTIONS_AT_ONCE = 2048
 _WORDS_AT_ONCE = 1024
 
-Pair = tuple[str, str, float]
 Questions = dict[str, list[list[str]]]
 
 
@@ -92,33 +91,8 @@ def set_names(locations: Sequence[str]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else list(locations)
 
 
-def _rating(fields: Sequence[str]) -> float | None:
-    """The first number. SimLex's own file has a part of speech before it."""
-    for text in fields:
-        try:
-            value = float(text.replace(",", "."))
-        except ValueError:
-            continue
-        return value if math.isfinite(value) else None
-    return None
-
-
 def read_pairs(name: PathLike) -> list[Pair]:
-    pairs: list[Pair] = []
-    for position, (where, line) in enumerate(_lines(name, SIMILARITY_SETS)):
-        delimiter = next((mark for mark in "\t;" if line.count(mark) >= 2), None)
-        if delimiter is None and line.count(",") >= 2:
-            delimiter = ","
-        fields = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
-        if _rating(fields[:1]) is not None and _rating(fields[1:3]) is None:
-            fields = [*fields[1:], fields[0]]  # a row number, or the rating, comes first
-        if (rating := _rating(fields[2:])) is not None and all(map(str.strip, fields[:2])):
-            pairs.append((fields[0].strip(), fields[1].strip(), rating))
-        elif position > 0:  # the first line may be a header
-            raise HogBatchError(f"{where}: expected two words and a number, got {line!r:.80}.")
-    if not pairs:
-        raise HogBatchError(f"{name} has no lines of two words and a number.")
-    return pairs
+    return parse_pairs(list(_lines(name, SIMILARITY_SETS)), str(name))
 
 
 def read_questions(name: PathLike) -> Questions:
