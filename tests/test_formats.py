@@ -79,6 +79,10 @@ ROW = np.float32([1, 2, 3]).tobytes()
         ("v.txt", b"a 1 2\nb 3 nan\n", "NaN"),
         ("v.txt", b"just some prose\n", "line 1.*holds no vectors"),
         ("v.txt", b"", "empty"),
+        ("v.txt", b"1.5e-01 2.0 3.0\n-2.5e-01 1.0 4.0\n", "numbers only, and no words"),
+        ("v.txt", b"a " + b"1" * 200_000 + b"x\n", "line 1"),
+        ("v.bin", b"2 3\n" + (b"a " + np.float16([1, 2, 3]).tobytes()) * 2, "holds float16"),
+        ("v.bin", b"2 3\n" + (b"a " + np.float64([1, 2, 3]).tobytes()) * 2, "holds float64"),
         ("v.tsv", b"0.5\t1.5\n-0.25\t2\n", "for the projector"),
         ("v.bin", b"9000000000 300\na " + ROW, "claims 9,000,000,000 rows.*needs .* GB"),
         ("v.txt.gz", gzip.compress(b"9000000000 300\na 1 2\n"), "needs .* GB"),
@@ -91,6 +95,30 @@ def test_bad_file_names_the_cause(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(hb.HogBatchError, match=f"{name}.*{message}"):
         hb.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["v.txt", "v.bin"])
+@pytest.mark.parametrize("words", [["", "a", "\t", "\xa0"], ["a", "\t", "", "7"]])
+def test_gensims_empty_and_blank_words(tmp_path, messages, name, words):
+    theirs = KeyedVectors(5)
+    theirs.add_vectors(words, torch.randn(4, 5).numpy())
+    theirs.save_word2vec_format(str(tmp_path / name), binary=name == "v.bin")
+    kept = list(filter(None, words))
+    assert_equal(kept, theirs[kept], hb.load(tmp_path / name))
+    assert "an empty word" in messages[-1]
+
+
+@pytest.mark.parametrize("name, values", [("v.txt", b"1 2 3"), ("v.bin", ROW)])
+def test_legacy_encoding(tmp_path, name, values):
+    (tmp_path / name).write_bytes(b"1 3\ncaf\xe9 " + values)
+    assert "--encoding latin-1" in cli("similar", tmp_path / name, "café").err
+    assert cli("similar", tmp_path / name, "café", "--encoding", "latin-1").code == 0
+    assert_equal(["café"], [[1, 2, 3]], hb.load(tmp_path / name, encoding="cp1252"))
+
+
+def test_ids_are_words_even_without_a_header(tmp_path):
+    (tmp_path / "v.txt").write_text("7 0.5 1.5\n-3 2.5 1\n")
+    assert hb.load(tmp_path / "v.txt").words == ["7", "-3"]
 
 
 def test_remedies_for_bad_files_work(tmp_path):

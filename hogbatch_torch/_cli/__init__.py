@@ -19,13 +19,18 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("model", help="a run folder or a file of vectors")
             sub.add_argument(
                 "--errors",
+                type=str.lower,
                 choices=["strict", "replace"],
                 default="strict",
                 help="what to do with broken UTF-8 in a file of vectors",
             )
             sub.add_argument(
-                "--input-format", choices=["text", "binary"], help="of a file of vectors"
+                "--input-format",
+                type=str.lower,
+                choices=["text", "binary"],
+                help="of a file of vectors",
             )
+            sub.add_argument("--encoding", default="utf-8", help="of a file of vectors")
         return sub
 
     train = command("train", "train a model, or resume one")
@@ -38,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("file", help=".bin, .txt or .vec (word2vec), .tsv (projector), .npz, .npy")
     export.add_argument(
         "--format",
+        type=str.lower,
         choices=["binary", "text", "projector", "npz", "npy"],
         help="the format to write, if the file's name does not tell it",
     )

@@ -46,10 +46,12 @@ def _config(settings: list[str]) -> Config:
     return config
 
 
-def _load(path: str, format_: str | None = None, errors: str = "strict") -> "Model":
+def _load(
+    path: str, format_: str | None = None, errors: str = "strict", encoding: str = "utf-8"
+) -> "Model":
     existing(path)
     import_torch()
-    return hb.load(path, format_, errors=errors)
+    return hb.load(path, format_, errors=errors, encoding=encoding)
 
 
 def _keys(model: "Model", words: list[str]) -> list[Any]:
@@ -70,18 +72,18 @@ def train_command(args: Namespace) -> None:
 
 
 def export_command(args: Namespace) -> None:
-    model = _load(args.model, args.input_format, args.errors)
+    model = _load(args.model, args.input_format, args.errors, args.encoding)
     model.export(args.file, args.format, whitespace=args.whitespace)
 
 
 def similar_command(args: Namespace) -> None:
-    model = _load(args.model, args.input_format, args.errors)
+    model = _load(args.model, args.input_format, args.errors, args.encoding)
     positive, negative = _keys(model, args.words), _keys(model, args.negative)
     _print_ranking(model.most_similar(positive, negative, args.topn, restrict_vocab=args.top))
 
 
 def analogy_command(args: Namespace) -> None:
-    model = _load(args.model, args.input_format, args.errors)
+    model = _load(args.model, args.input_format, args.errors, args.encoding)
     a, b, c = _keys(model, args.words)
     _print_ranking(model.analogy(a, b, c, args.topn, restrict_vocab=args.top))
 
@@ -94,7 +96,7 @@ def _facts(score: Any, *properties: str) -> dict[str, Any]:
 
 
 def eval_command(args: Namespace) -> None:
-    model = _load(args.model, args.input_format, args.errors)
+    model = _load(args.model, args.input_format, args.errors, args.encoding)
     if not (args.similarity or args.analogy):
         args.similarity, args.analogy = ["ws353", "simlex999"], ["google"]
     ignore_case, results = not args.keep_case, {}

@@ -56,7 +56,7 @@ def _writable(words: list[Any], forbidden: str, stand_in: str | None) -> list[by
             f"This format cannot hold the word {bad!r:.80}, which has whitespace. Export to .npz, "
             "or give a stand-in: whitespace='_' (--whitespace _ on the command line)."
         )
-    return [name.encode() for name in names]
+    return [name.encode(errors="surrogateescape") for name in names]
 
 
 def _decimal_rows(matrix: torch.Tensor, separator: str) -> list[bytes]:
@@ -128,7 +128,7 @@ WRITERS: dict[str, Callable[..., None]] = {
 def export(
     path: Path, words: list[Any], vectors: torch.Tensor, format_: str | None, stand_in: str | None
 ) -> None:
-    format_ = format_ or format_by_name(path)
+    format_ = format_.lower() if format_ else format_by_name(path)
     if format_ not in WRITERS:
         raise HogBatchError(
             f"Cannot tell in which format to write {path}. End its name with one of "

@@ -182,10 +182,15 @@ def contents_of(model: Model) -> Contents:
     return model._contents
 
 
-def load(path: PathLike, format: str | None = None, *, errors: str = "strict") -> Model:
+def load(
+    path: PathLike, format: str | None = None, *, errors: str = "strict", encoding: str = "utf-8"
+) -> Model:
     """Opens a run folder, or a file of vectors from word2vec, gensim, fastText or GloVe.
 
-    For a file, `format` is "text" or "binary", and `errors="replace"` accepts broken UTF-8.
+    For a file, `format` is "text" or "binary", `encoding` is that of its words, and
+    `errors="replace"` accepts bytes that do not decode.
     """
     found = existing(path)
-    return model_of(load_run(found) if found.is_dir() else load_vector_file(found, format, errors))
+    return model_of(
+        load_run(found) if found.is_dir() else load_vector_file(found, format, errors, encoding)
+    )

@@ -1,5 +1,6 @@
 """Reads the text and binary files of word2vec, gensim, fastText (.vec) and GloVe."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterator
@@ -10,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._config import DataConfig
+from .._config import Config, DataConfig
 from .._console import log
 from .._errors import HogBatchError
-from .._files.decoding import Decoder, is_archive, opened
+from .._files.decoding import Decoder, opened
 from .._files.file import File, local_file
+from .._files.foreign import refuse_container
 from .._files.separators import LONGEST_TOKEN
 from .._files.small_text import text_encoding
 from .._machine import require_memory
@@ -25,7 +27,7 @@ from .exports import format_by_name
 from .tensors import all_finite
 
 _HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
-_NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(rb"[-+]?(\d++\.?+\d*+|\.\d++)([eE][-+]?\d++)?")
 _FOREIGN = {
     rb"\xba\x16\x4f\x2f": "a fastText model. Give its .vec file",
     rb"\x80[\x02-\x05]": "a pickle, which could run code. Use gensim's save_word2vec_format",
@@ -59,11 +61,11 @@ def _wrong_count(file: File, claimed: int, found: int) -> HogBatchError:
 
 
 def _read_binary(
-    file: File, stream: BinaryIO, rows: int, dim: int
+    file: File, stream: BinaryIO, rows: int, dim: int, dtype: str = "<f4"
 ) -> tuple[list[bytes], np.ndarray]:
     words: list[bytes] = []
-    matrix = np.empty((rows, dim), "<f4")
-    cells, width = matrix.data.cast("B"), 4 * dim
+    matrix = np.empty((rows, dim), dtype)
+    cells, width = matrix.view(np.uint8).data.cast("B"), matrix.itemsize * dim
     data, at = b"", 0
     while len(words) < rows:
         space = data.find(b" ", at)
@@ -76,7 +78,7 @@ def _read_binary(
             data, at = data[at:] + more, 0
             continue
         word = data[at:space].removeprefix(b"\n")  # the original ends rows so, gensim does not
-        if not word or b"\n" in word:
+        if b"\n" in word or (not word and word in words):  # gensim can hold one empty word
             break
         at = space + 1 + width
         cells[len(words) * width : (len(words) + 1) * width] = data[space + 1 : at]
@@ -92,10 +94,9 @@ def _read_binary(
 
 
 class _TextReader:
-    def __init__(self, file: File, errors: str, claim: tuple[int, int] | None) -> None:
+    def __init__(self, file: File, charset: DataConfig, claim: tuple[int, int] | None) -> None:
         self._file, self._claim = file, claim
-        config = DataConfig(errors=errors)  # type: ignore[arg-type]
-        self._decoder = Decoder(file, config, whole_lines=True, remedy=_BAD_BYTES_REMEDY)
+        self._decoder = Decoder(file, charset, whole_lines=True, remedy=_BAD_BYTES_REMEDY)
         self._dim = claim[1] if claim else 0
 
     def read(self) -> tuple[list[bytes], np.ndarray]:
@@ -110,6 +111,12 @@ class _TextReader:
             if self._claim:
                 raise _wrong_count(self._file, self._claim[0], len(words))
             raise HogBatchError(f"{self._file.name} is empty, so it holds no vectors.")
+        are_numbers = not self._claim and all(map(_NUMBER.fullmatch, words))
+        if are_numbers and not all(word.lstrip(b"-").isdigit() for word in words):
+            raise HogBatchError(
+                f"{self._file.name} holds numbers only, and no words. In Python, give the words "
+                "too: Model(words, numpy.loadtxt(FILE))."
+            )
         return words, np.frombuffer(values, np.float32).reshape(-1, self._dim)
 
     def _numbered_lines(self) -> Iterator[list[tuple[int, bytes]]]:
@@ -131,6 +138,8 @@ class _TextReader:
         if not self._dim:
             self._dim = len(list(itertools.takewhile(_NUMBER.fullmatch, reversed(fields[1:]))))
         words = len(fields) - self._dim
+        if self._dim and not words and line[:1].isspace():  # an empty or blank word
+            return line[: len(line) - len(line.lstrip()) - 1], b" ".join(fields)
         if not self._dim or words < 1 or (words > 1 and _NUMBER.fullmatch(fields[words - 1])):
             raise HogBatchError(
                 f"{self._decoder.where(number)}: expected a word and {self._dim or 'its'} numbers, "
@@ -155,8 +164,25 @@ class _TextReader:
 
 
 _BAD_BYTES_REMEDY = (
-    "Load it with errors='replace' (--errors replace; for init_from, data.errors=replace)."
+    "Load it with its encoding, such as encoding='latin-1' (--encoding latin-1). If only a few "
+    "bytes are broken, use errors='replace' (--errors replace; for init_from, data.errors=replace)."
 )
+
+
+def _refuse_other_precision(file: File, start: int, rows: int, dim: int) -> None:
+    """A binary file does not say how wide its values are, but only one width fits all rows."""
+    for dtype in ("float16", "float64"):
+        with contextlib.suppress(HogBatchError, MemoryError), opened(file) as (_, stream, _):
+            stream.read(start)
+            _read_binary(file, stream, rows, dim, dtype)
+            break
+    else:
+        return
+    raise HogBatchError(
+        f"{file.name} holds {dtype} values, where word2vec's format has float32. Read it with "
+        f"gensim's load_word2vec_format(FILE, binary=True, datatype=numpy.{dtype}), and give "
+        "Model(kv.index_to_key, kv.vectors)."
+    ) from None
 
 
 def _holds_text(first_rows: bytes) -> bool:
@@ -166,13 +192,12 @@ def _holds_text(first_rows: bytes) -> bool:
     return bool(re.fullmatch(rb"[ -~\t]*\d[ -~\t]*", numbers)) and b"\0" not in first_rows
 
 
-def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np.ndarray]:
+def _read(file: File, format_: str | None, charset: DataConfig) -> tuple[list[str], np.ndarray]:
     with opened(file) as (head, stream, compressed):
         for magic, meaning in _FOREIGN.items():
             if re.match(magic, head):
                 raise HogBatchError(f"{file.name} is {meaning}.")
-        if is_archive(head):
-            raise HogBatchError(f"{file.name} is an archive. Extract the vectors from it.")
+        refuse_container(file.name, head)
         if encoding := text_encoding(head):
             head = head.decode(encoding, "replace").encode()
         header = _HEADER.match(head)
@@ -194,31 +219,48 @@ def _read(file: File, format_: str | None, errors: str) -> tuple[list[bytes], np
             )
         if claim:
             rows, dim = claim
-            least = rows * (dim * (4 if found == "binary" else 2) + 1)
-            _check_claim(file, rows, dim, None if compressed else least)
-            if header and found == "binary":
-                stream.read(header.end())
-                return _read_binary(file, stream, rows, dim)
-    return _TextReader(file, errors, claim).read()
+            _check_claim(file, rows, dim, None if compressed else rows * (2 * dim + 1))
+        if header and found == "binary":
+            stream.read(header.end())
+            try:
+                words, matrix = _read_binary(file, stream, rows, dim)
+            except HogBatchError:
+                _refuse_other_precision(file, header.end(), rows, dim)
+                raise
+            return _decoded(file, words, charset), matrix
+    words, matrix = _TextReader(file, charset, claim).read()
+    return [word.decode() for word in words], matrix
 
 
-def load_vector_file(path: Path, format_: str | None, errors: str) -> Contents:
+def _decoded(file: File, raw_words: list[bytes], charset: DataConfig) -> list[str]:
+    words: list[str] = []
+    try:
+        for word in raw_words:
+            words.append(word.decode(charset.encoding, charset.errors))
+    except UnicodeDecodeError:
+        raise HogBatchError(
+            f"{file.name}, row {len(words) + 1:,}: the word is not valid "
+            f"{charset.encoding.upper()}. {_BAD_BYTES_REMEDY}"
+        ) from None
+    return words
+
+
+def load_vector_file(path: Path, format_: str | None, errors: str, encoding: str) -> Contents:
+    format_ = format_ and format_.lower()
     if format_ not in (None, "text", "binary") or errors not in ("strict", "replace"):
         raise HogBatchError("format is 'text' or 'binary', and errors is 'strict' or 'replace'.")
     file = local_file(path)
     if file.one_shot:
         raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
-    raw_words, matrix = _read(file, format_, errors)
+    words, matrix = _read(file, format_, Config(data={"encoding": encoding, "errors": errors}).data)
     rows: dict[str, int] = {}
-    for row, word in enumerate(raw_words):
-        try:
-            rows.setdefault(word.decode(errors=errors), row)
-        except UnicodeDecodeError:
-            raise HogBatchError(
-                f"{path}, row {row + 1:,}: the word is not valid UTF-8. {_BAD_BYTES_REMEDY}"
-            ) from None
-    if len(rows) < len(raw_words):
-        log.warning(f"{path} repeats {len(raw_words) - len(rows):,} words. The first is kept.")
+    for row, word in enumerate(words):
+        rows.setdefault(word, row)
+    if len(rows) < len(words):
+        log.warning(f"{path} repeats {len(words) - len(rows):,} words. The first is kept.")
+    if rows.pop("", None) is not None:
+        log.warning(f"{path} has an empty word, which is left out.")
+    if len(rows) < len(words):
         matrix = matrix[list(rows.values())]
     vectors = torch.from_numpy(matrix)
     if not all_finite(vectors):
