@@ -12,6 +12,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import torch
 
@@ -55,6 +57,18 @@ def purity(model, group=lambda word: word.split("w")[0]):
 def write_lines(path, sentences):
     path.write_text("".join(" ".join(sentence) + "\n" for sentence in sentences), encoding="utf-8")
     return path
+
+
+def file_of(folder, content, name="text.txt"):
+    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+def parquet(lines):
+    buffer = io.BytesIO()
+    pq.write_table(pa.table({"text": lines}), buffer, row_group_size=1000)
+    return buffer.getvalue()
 
 
 def counts_of(model):
@@ -120,29 +134,49 @@ class At(hb.Callback):
 
 
 @contextlib.contextmanager
-def serve(files, faults=(), ranges=True):
-    """A loopback server of {path: bytes}. Each fault spoils one GET: a status, or "drop"."""
-    state = SimpleNamespace(faults=list(faults), requests=[])
+def serve(files, faults=(), ranges=True, cap=None, headers=None):
+    """A loopback server of {path: bytes}, or of {path: another path} to redirect.
+
+    Each fault spoils one request: a status, a status with its headers, or "drop". A range is at
+    most `cap` long. `headers(body, start, stop)` may change those of a good response.
+    """
+    state = SimpleNamespace(faults=list(faults), requests=[], sent=0)
 
     class Handler(http.server.BaseHTTPRequestHandler):
+        def answer(self, status, fields):
+            self.send_response(status)
+            for name, value in fields.items():
+                if value is not None:
+                    self.send_header(name, value)
+            self.end_headers()
+
         def do_GET(self):
             state.requests.append((self.path, dict(self.headers)))
             body = files.get(self.path.partition("?")[0])
             fault = state.faults.pop(0) if state.faults else None
-            if body is None or isinstance(fault, int):
-                self.send_response(fault or 404)
-                self.send_header("X-Error-Code", "EntryNotFound")
-                return self.end_headers()
+            if isinstance(fault, int | tuple):
+                return self.answer(*fault) if isinstance(fault, tuple) else self.answer(fault, {})
+            if body is None:
+                return self.answer(404, {"X-Error-Code": "EntryNotFound"})
+            if isinstance(body, str):
+                return self.answer(302, {"Location": body})
             asked = self.headers.get("Range", "").removeprefix("bytes=") if ranges else ""
             first, _, last = asked.partition("-")
             start, stop = int(first or 0), min(int(last or len(body)) + 1, len(body))
-            self.send_response(206 if asked else 200)
-            self.send_header("Content-Length", stop - start)
-            self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(body)}")
-            self.send_header("ETag", f'"{hash(body)}"')
-            self.end_headers()
+            if asked and start >= len(body):
+                return self.answer(416, {"Content-Range": f"bytes */{len(body)}"})
+            stop = min(stop, start + cap) if asked and cap else stop
+            fields = {
+                "Content-Length": stop - start,
+                "Content-Range": f"bytes {start}-{stop - 1}/{len(body)}",
+                "ETag": f'"{hash(body)}"',
+            }
+            self.answer(
+                206 if asked else 200, fields | (headers(body, start, stop) if headers else {})
+            )
             with contextlib.suppress(OSError):
                 if self.command != "HEAD":
+                    state.sent += stop - start
                     self.wfile.write(body[start : (start + stop) // 2 if fault == "drop" else stop])
 
         def do_HEAD(self):

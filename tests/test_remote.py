@@ -1,19 +1,16 @@
-"""URLs and the hub, served from loopback."""
+"""URLs, served from loopback."""
 
 import base64
 import gzip
-import io
-import json
-import os
+import itertools
 import sys
+from types import SimpleNamespace
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
-from helpers import HOGBATCH, ROOT, TINY, cli, counts_of, read, run, serve, settings
+from helpers import ROOT, TINY, cli, counts_of, parquet, read, run, serve, settings
 
 import hogbatch_torch as hb
-from hogbatch_torch._reading import http
+from hogbatch_torch._reading import retrying
 
 LINES = [f"line {number} of the text" for number in range(20_000)]
 TEXT = "\n".join(LINES).encode()
@@ -24,13 +21,7 @@ QUICK = {"dim": 8, "epochs": 1, "eval.similarity": "[]", "eval.analogy": "[]"}
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(http, "_RETRY_WAITS", (0.001,) * 5)
-
-
-def parquet(lines):
-    buffer = io.BytesIO()
-    pq.write_table(pa.table({"text": lines}), buffer, row_group_size=1000)
-    return buffer.getvalue()
+    monkeypatch.setattr(retrying, "_RETRY_WAITS", (0.001,) * 5)
 
 
 SHARDS = {"0000.parquet": parquet(LINES[:12_000]), "0001.parquet": parquet(LINES[12_000:])}
@@ -85,6 +76,78 @@ def test_credentials_reach_the_server_and_nothing_else(tmp_path):
     assert not any(b"hunter2" in file.read_bytes() for file in tmp_path.rglob("*.*"))
 
 
+def without_total(body, start, stop):
+    return {"Content-Range": f"bytes {start}-{stop - 1}/*"}
+
+
+@pytest.mark.parametrize("headers", [None, without_total])
+def test_capped_ranges_give_the_whole_text_without_retries(messages, headers):
+    with serve({"/a.txt": TEXT}, cap=50_000, headers=headers) as server:
+        assert read(server.url + "/a.txt", ranks=2) == SENTENCES
+    assert not any("Retry" in text for text in messages)
+
+
+def test_cut_response_of_no_stated_length_is_noticed_and_not_cached():
+    options = {"ranges": False, "headers": lambda *_: {"Content-Length": None}}
+    with serve({"/a.txt": TEXT}, [None, None, "drop"], **options) as server:
+        with pytest.raises(hb.HogBatchError, match="changed between passes"):
+            hb.train(server.url + "/a.txt", **TINY)
+        assert counts_of(hb.train(server.url + "/a.txt", **TINY))["text"] == len(LINES)
+
+
+@pytest.mark.parametrize("name, form", [("Last-Modified", "{}"), ("ETag", 'W/"{}"')])
+def test_same_bytes_under_changing_validators(name, form):
+    numbers = itertools.count()
+    with serve(
+        {"/a.txt": TEXT}, headers=lambda *_: {"ETag": None, name: form.format(next(numbers))}
+    ) as server:
+        assert read(server.url + "/a.txt") == SENTENCES
+
+
+def test_other_bytes_under_a_strong_tag_are_refused():
+    numbers = itertools.count()
+    with (
+        serve({"/a.txt": TEXT}, headers=lambda *_: {"ETag": f'"{next(numbers)}"'}) as server,
+        pytest.raises(hb.HogBatchError, match="changed during the run"),
+    ):
+        read(server.url + "/a.txt")
+
+
+def test_login_follows_a_redirect_on_its_own_host_only():
+    with (
+        serve({"/c.txt": b"a b"}) as other,
+        serve({"/a.txt": "/b.txt", "/b.txt": f"{other.url}/c.txt"}) as server,
+    ):
+        assert read(server.url.replace("//", "//me:secret@") + "/a.txt") == [["a", "b"]]
+    assert all("Authorization" in headers for _, headers in server.requests)
+    assert not any("Authorization" in headers for _, headers in other.requests)
+
+
+def test_empty_file_and_a_query_that_is_not_ascii():
+    with serve({"/empty.txt": b"", "/a.txt": b"a b"}) as server:
+        assert read([f"{server.url}/empty.txt", f"{server.url}/a.txt?q=é"]) == [["a", "b"]]
+    path, headers = server.requests[-1]
+    assert path == "/a.txt?q=%C3%A9" and headers["User-Agent"].startswith("hogbatch-torch/")
+
+
+@pytest.mark.parametrize("faults", [[401], [None, 401], [None, None, 403]])
+def test_refused_login_is_called_that(faults):
+    with (
+        serve({"/a.txt": TEXT}, faults) as server,
+        pytest.raises(hb.HogBatchError, match="HTTP Error 40.*Check the login"),
+    ):
+        read(server.url + "/a.txt")
+
+
+@pytest.mark.parametrize("headers", [{"Retry-After": "240"}, {"RateLimit": '"api";r=0;t=240'}])
+def test_wait_that_the_server_asks_for_is_kept(monkeypatch, headers):
+    waits = []
+    monkeypatch.setattr(retrying, "time", SimpleNamespace(sleep=waits.append))
+    with serve({"/a.txt": b"a b"}, [(429, headers)]) as server:
+        assert read(server.url + "/a.txt") == [["a", "b"]]
+    assert waits == [240]
+
+
 def test_benchmark_layout_from_disk_and_over_http(tmp_path):
     folder = tmp_path / "plain_text/train"
     folder.mkdir(parents=True)
@@ -97,51 +160,6 @@ def test_benchmark_layout_from_disk_and_over_http(tmp_path):
             result = cli("train", LM1B, f"data.source={source}", *settings(output=output, **QUICK))
             assert result.code == 0, result.err
             assert counts_of(hb.load(output))["text"] == len(LINES)
-
-
-def mock_hub(repository, commit, folder):
-    """The few routes of the hub's API that listing and reading a data set take."""
-    api = f"/api/datasets/{repository}"
-    paths = {f"{folder}/{name}": content for name, content in SHARDS.items()}
-    files = [{"type": "file", "path": p, "size": len(c), "oid": p} for p, c in paths.items()]
-    info = {"id": repository, "sha": commit, "siblings": [{"rfilename": path} for path in paths]}
-    routes = {api: info, f"{api}/revision/{commit}": info}
-    parts = folder.split("/")
-    for depth in range(len(parts) + 1):
-        below = [{"type": "directory", "path": "/".join(parts[: depth + 1]), "oid": "0"}]
-        suffix = "/" + "%2F".join(parts[:depth]) if depth else ""
-        routes[f"{api}/tree/{commit}{suffix}"] = files if depth == len(parts) else below
-    served = {route: json.dumps(content).encode() for route, content in routes.items()}
-    return served | {f"/datasets/{repository}/resolve/{commit}/{p}": c for p, c in paths.items()}
-
-
-def test_paper_config_streams_from_a_mock_hub(tmp_path):
-    commit = hb.Config.from_yaml(LM1B).data.source.split("@")[1][:40]
-    with serve(mock_hub("billion-word-benchmark/lm1b", commit, "plain_text/train")) as server:
-        environment = os.environ | {"HF_ENDPOINT": server.url, "HF_TOKEN": "hf_hunter2"}
-        result = run(*HOGBATCH, "train", LM1B, *settings(output=tmp_path, **QUICK), env=environment)
-    assert result.returncode == 0, result.stderr
-    assert counts_of(hb.load(tmp_path))["text"] == len(LINES)
-    assert "hunter2" not in result.stderr + (tmp_path / "config.yaml").read_text()
-
-
-def test_named_data_set_streams_from_a_mock_hub(tmp_path):
-    with serve(mock_hub("someone/lines", "a" * 40, "train")) as server:
-        options = settings(
-            output=tmp_path, **TINY, **{"data.source": "hf://datasets/someone/lines"}
-        )
-        environment = os.environ | {"HF_ENDPOINT": server.url}
-        result = run(*HOGBATCH, "train", *options, env=environment)
-    assert result.returncode == 0, result.stderr
-    assert counts_of(hb.load(tmp_path))["text"] == len(LINES)
-
-
-def test_hub_out_of_reach_says_how_to_use_a_local_copy(tmp_path):
-    with serve({}) as server:
-        environment = os.environ | {"HF_ENDPOINT": server.url}
-    result = run(*HOGBATCH, "train", LM1B, f"output={tmp_path}", env=environment, timeout=60)
-    assert result.returncode == 1
-    assert "local copy, add data.source=PATH" in result.stderr and "Traceback" not in result.stderr
 
 
 def test_process_ends_cleanly_in_the_middle_of_a_parquet_stream(tmp_path):

@@ -1,0 +1,193 @@
+"""Files on a network. They carry on from the same byte when a response ends early."""
+
+import functools
+import io
+import re
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import httpx2
+
+from .. import __version__
+from .._console import log, without_secrets
+from .._errors import HogBatchError
+from .._files.file import File
+from .retrying import with_retries
+
+_TIMEOUT = 20
+_SKIP_BY_READING = 1 << 20
+_MOST_READ_AHEAD = 8 << 20
+
+
+@functools.cache
+def http_client() -> httpx2.Client:
+    """It keeps a login across a redirect only on the same host."""
+    headers = {"User-Agent": f"hogbatch-torch/{__version__}", "Accept-Encoding": "identity"}
+    return httpx2.Client(headers=headers, timeout=_TIMEOUT, follow_redirects=True)
+
+
+class _RemoteStream(io.RawIOBase):
+    def __init__(self, name: str, size: int | None) -> None:
+        self.name, self.size = name, size
+        self._position = self._start = 0
+        self._held = memoryview(b"")  # the bytes from _start
+
+    @abstractmethod
+    def fetch(self, position: int, wanted: int) -> bytes:
+        """Any number of bytes from this position. None only at the end of the file."""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END and self.size is None:
+            raise HogBatchError(f"The server gives no size for {self.name}. Download the file.")
+        self._position = offset + (0, self._position, self.size or 0)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        if self.size is not None and self._position >= self.size:
+            return 0
+        if not 0 <= self._position - self._start < len(self._held):
+            data = with_retries(self.name, lambda: self._fetch_some(len(buffer)))
+            self._start, self._held = self._position, memoryview(data)
+        taken = self._held[self._position - self._start :][: len(buffer)]
+        buffer[: len(taken)] = taken
+        self._position += len(taken)
+        return len(taken)
+
+    def _fetch_some(self, wanted: int) -> bytes:
+        data = self.fetch(self._position, wanted)
+        if not data and self.size is not None and self._position < self.size:
+            raise ConnectionError("the response ended early")
+        return data
+
+
+class StoreStream(_RemoteStream):
+    """A file of an fsspec store, whose own read-ahead would fetch a small share many times over."""
+
+    def __init__(self, store: Any, path: str, name: str, size: int) -> None:
+        super().__init__(name, size)
+        self._store, self._path = store, path
+        self._stream: Any = None
+        self._run_start = self._run_end = 0
+
+    def fetch(self, position: int, wanted: int) -> bytes:
+        assert self.size is not None
+        if self._stream is None:
+            self._stream = self._store.open(self._path, "rb", cache_type="none")
+        if position != self._run_end:
+            self._run_start = position
+        # A long run of small reads gets larger ones, which waste at most an eighth of it.
+        wanted = max(wanted, min((position - self._run_start) // 8, _MOST_READ_AHEAD))
+        self._stream.seek(position)
+        data = bytes(self._stream.read(min(wanted, self.size - position)))
+        if len(data) > min(wanted, self.size - position) and len(data) == self.size:
+            data = data[position:]  # the server ignored the range
+        self._run_end = position + len(data)
+        return data
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        super().close()
+
+
+class _HttpStream(_RemoteStream):
+    """Seeks with range requests, or by reading ahead where the server has none."""
+
+    def __init__(self, url: str, size: int | None = None, strong_tag: str | None = None) -> None:
+        super().__init__(without_secrets(url), size)
+        self._url, self.strong_tag = url, strong_tag
+        self._response: httpx2.Response | None = None
+        self._pieces: Iterator[bytes] = iter(())
+        self._received = 0
+        self.has_ranges = False
+
+    def fetch(self, position: int, wanted: int) -> bytes:
+        gap = position - self._received
+        is_fresh = self._response is None or gap < 0 or (self.has_ranges and gap > _SKIP_BY_READING)
+        try:
+            if is_fresh:
+                self.connect(position)
+            data = self._next_bytes(position)
+            if not data and self.has_ranges and not is_fresh:  # some servers cap their ranges
+                self.connect(position)
+                data = self._next_bytes(position)
+        except Exception:
+            self._disconnect()
+            raise
+        if not data:
+            self._disconnect()
+        return data
+
+    def connect(self, position: int) -> httpx2.Headers:
+        self._disconnect()
+        try:
+            request = http_client().build_request(
+                "GET", self._url, headers={"Range": f"bytes={position}-"}
+            )
+        except httpx2.InvalidURL:
+            raise HogBatchError(f"{self.name} is not a valid URL. Check it.") from None
+        self._response = response = http_client().send(request, stream=True)
+        headers = response.headers
+        if response.status_code == 416:  # nothing lies here or beyond
+            self.size = position if self.size is None else self.size
+            return headers
+        response.raise_for_status()
+        span = re.fullmatch(r"bytes (\d+)-\d+/(\d+|\*)", headers.get("Content-Range", ""))
+        span = span if response.status_code == 206 else None
+        self.has_ranges = span is not None
+        self._received, self._pieces = int(span[1]) if span else 0, response.iter_raw()
+        length = span[2] if span else headers.get("Content-Length", "")
+        self._require_same(int(length) if length.isdigit() else None, headers.get("ETag", "W/"))
+        if self._received > position:
+            raise ConnectionError("the server sent another range than was asked for")
+        return headers
+
+    def close(self) -> None:
+        self._disconnect()
+        super().close()
+
+    def _require_same(self, size: int | None, tag: str) -> None:
+        """A weak tag or a date may differ between the copies behind one address."""
+        strong_tag = None if tag.startswith("W/") else tag
+        for old, new in ((self.size, size), (self.strong_tag, strong_tag)):
+            if None not in (old, new) and old != new:
+                raise HogBatchError(f"{self.name} changed during the run. Train on a fixed copy.")
+        self.size = self.size if size is None else size
+        self.strong_tag = self.strong_tag or strong_tag
+
+    def _next_bytes(self, position: int) -> bytes:
+        for piece in self._pieces:
+            self._received += len(piece)
+            if self._received > position:
+                return piece[position - self._received :]
+        return b""
+
+    def _disconnect(self) -> None:
+        if self._response is not None:
+            self._response.close()
+        self._response, self._pieces = None, iter(())
+
+
+def http_file(url: str) -> File:
+    with _HttpStream(url) as first:
+        headers = with_retries(first.name, lambda: first.connect(0))
+    is_page = headers.get("Content-Type", "").startswith("text/html")
+    if is_page and first.size != 0 and not first.name.endswith(("html", "htm")):
+        log.warning(f"{first.name} is served as a web page. Is it the link to the raw file?")
+    version = headers.get("ETag") or headers.get("Last-Modified")
+    # Without a size, a cut response could pass for a whole one, and must not outlast the run.
+    stamp = f"{url} {first.size} {version}" if version and first.size is not None else None
+    return File(
+        first.name,
+        lambda: io.BufferedReader(_HttpStream(url, first.size, first.strong_tag)),
+        first.size,
+        stamp,
+        seekable=first.has_ranges,
+    )
