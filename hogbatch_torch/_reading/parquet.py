@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.file import File
+from .._files.foreign import refuse_lfs_pointer
 from .._vocabulary.passage import Passage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 from .text_files import FilePart
@@ -22,6 +23,9 @@ class ParquetFile(FilePart):
         except HogBatchError:
             raise
         except (OSError, pa.ArrowException) as error:
+            if not file.one_shot:
+                with file.open() as stream:
+                    refuse_lfs_pointer(file.name, stream.read(100))
             raise HogBatchError(
                 f"{file.name} is truncated, or not a Parquet file that can seek ({error}). "
                 "Fetch it again."
