@@ -1,157 +1,194 @@
-"""Finds the files that paths, globs and URLs stand for."""
+"""Finds the files that paths, globs and URLs stand for, by one set of rules for all places."""
 
-import contextlib
+import fnmatch
+import functools
 import glob
 import io
 import os
 import re
 import sys
-import threading
 import urllib.parse
 import urllib.request
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO, TypeVar, cast
+from typing import Any
 
-from .._console import without_secrets
+from .._console import log, without_secrets
 from .._errors import HogBatchError, MissingFileError
 from .._files.file import File, local_file
-from .http import HttpFile
+from .retrying import with_retries
 
-_REACH_SECONDS = 40
+# As in pyarrow, Spark and Hadoop, a leading dot or underscore marks what is no data.
+_NO_DATA = re.compile(r"[._]|~\$|desktop\.ini$")
+_NO_DATA_IN_FIRST_EDITION = re.compile(r"\.|~\$|(__MACOSX|_SUCCESS|desktop\.ini)$")
+_WRITERS_LEFTOVERS = re.compile(
+    r"_(SUCCESS|temporary|committed|started|(common_)?metadata|_|\w+_log)"
+)
 
-T = TypeVar("T")
+IsHidden = Callable[[str], bool]
 
 
 def is_url(location: str) -> bool:
     return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", location))
 
 
-def _is_hidden(name: str) -> bool:
-    return name.startswith((".", "~$")) or name in ("__MACOSX", "_SUCCESS", "desktop.ini")
+def _in_order(paths: Iterable[str]) -> list[str]:
+    return sorted(paths, key=lambda path: path.split("/"))
 
 
-def _folder(folder: Path, ignored: Collection[Path]) -> list[File]:
-    def fail(error: OSError) -> None:
-        raise HogBatchError(f"Cannot read {error.filename}: {error.strerror}.")
+class _Disk:
+    def __init__(self, location: str, written: Collection[Path]) -> None:
+        """`written` are the folders that the run writes to."""
+        if Path(location).resolve() in written:
+            raise HogBatchError(
+                f"{location} is data.source, and the run writes there. Move output."
+            )
+        # A pattern that starts inside such a folder means what it says.
+        start = Path(re.split(r"[*?[]", location)[0]).resolve()
+        self._written = [f"{folder}/" for folder in written if not start.is_relative_to(folder)]
+        self._is_written = functools.cache(self._lies_in_written)
 
-    paths, seen = [], {folder.resolve(), *ignored}
-    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
-        for name in sorted(folders):
-            if _is_hidden(name) or (real := Path(parent, name).resolve()) in seen:
-                folders.remove(name)
-            else:
-                seen.add(real)
-        paths += [Path(parent, name) for name in names if not _is_hidden(name)]
-    files = [local_file(path, named=False) for path in sorted(paths)]
-    return [file for file in files if not file.one_shot]
+    def matches(self, pattern: str) -> list[str]:
+        if os.path.exists(pattern):
+            return [str(Path(pattern))]
+        found = glob.glob(pattern, recursive=True, include_hidden=True)
+        return [path.rstrip("/") for path in found if not self._is_written(os.path.dirname(path))]
+
+    def files(self, path: str, is_hidden: IsHidden) -> list[File]:
+        if not os.path.isdir(path):
+            return [local_file(path)]
+        files = (local_file(name, named=False) for name in _in_order(self._walk(path, is_hidden)))
+        return [file for file in files if not file.one_shot]
+
+    def _lies_in_written(self, folder: str) -> bool:
+        return f"{os.path.realpath(folder)}/".startswith(tuple(self._written))
+
+    def _walk(self, top: str, is_hidden: IsHidden) -> Iterator[str]:
+        def fail(error: OSError) -> None:
+            raise HogBatchError(f"Cannot read {error.filename}: {error.strerror}.")
+
+        seen = set()
+        for parent, folders, names in os.walk(top, onerror=fail, followlinks=True):
+            if (real := os.path.realpath(parent)) in seen or self._is_written(parent):
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = sorted(name for name in folders if not is_hidden(name))
+            prefix = "" if parent == "." else f"{parent.removeprefix('./')}/"
+            yield from (prefix + name for name in names if not is_hidden(name))
 
 
-def _local(location: str, ignored: Collection[Path]) -> list[File]:
-    location = os.path.expanduser(location)
-    # A name with brackets is taken as it is before it is tried as a pattern.
-    matches = [location] if os.path.exists(location) else glob.glob(location, recursive=True)
-    if not matches:  # brackets in the name of a folder, and a pattern within it
-        matches = glob.glob(location.replace("[", "[[]"), recursive=True)
+class _Store:
+    def __init__(self, url: str) -> None:
+        import fsspec
+
+        # A store that fsspec has kept would answer from its old listings.
+        self._store, self.pattern = fsspec.core.url_to_fs(url, skip_instance_cache=True)
+        self._url = url
+        self._details: dict[str, Any] = {}
+
+    def matches(self, pattern: str) -> list[str]:
+        try:
+            found = {pattern: self._store.info(pattern)} if "*" not in pattern else {}
+        except FileNotFoundError:
+            if not glob.has_magic(pattern):
+                raise
+            found = {}
+        self._details = found or self._store.glob(pattern, detail=True)
+        return list(self._details)
+
+    def files(self, path: str, is_hidden: IsHidden) -> list[File]:
+        if self._details[path]["type"] == "file":
+            return [self._file(path, self._details[path], named=True)]
+        found, depth = self._store.find(path, detail=True), len(path.strip("/").split("/"))
+        return [
+            self._file(name, found[name], named=False)
+            for name in _in_order(found)
+            if not any(map(is_hidden, name.strip("/").split("/")[depth:]))
+        ]
+
+    def _file(self, path: str, details: dict[str, Any], named: bool) -> File:
+        from .remote_files import StoreStream
+
+        name, size = without_secrets(self._store.unstrip_protocol(path)), details["size"]
+        return File(
+            name,
+            lambda: io.BufferedReader(StoreStream(self._store, path, name, size)),
+            size,
+            f"{self._url} {path} {details.get('blob_id') or self._store.ukey(path)}",
+            seekable=True,
+            named=named,
+        )
+
+
+def _expand(pattern: str, place: _Disk | _Store, edition: int) -> list[File]:
+    no_data, left_out = _NO_DATA if edition > 1 else _NO_DATA_IN_FIRST_EDITION, set()
+
+    def is_hidden(name: str) -> bool:
+        if no_data.match(name):
+            left_out.add(name)
+        return name in left_out
+
+    # What the pattern spells out is meant, and only what a wildcard finds may be passed over.
+    spelt = [part for part in pattern.split("/") if no_data.match(part)]
+
+    @functools.cache
+    def is_meant(name: str) -> bool:
+        return any(
+            name == part or fnmatch.fnmatchcase(name, part) for part in spelt
+        ) or not is_hidden(name)
+
+    # Brackets are tried as part of the name, as a pattern, and as part of a name in a pattern.
+    matches = place.matches(pattern) or place.matches(pattern.replace("[", "[[]"))
     if not matches:
-        hint = ""
-        if re.fullmatch(r"[\w-]+/[\w-]+", location):
-            hint = f" For a hub data set, write hf://datasets/{location}."
-        raise MissingFileError(f"No such file or folder: {location}. Check data.source.{hint}")
-    # A pattern that starts inside a folder that the run writes to means what it says.
-    start = Path(re.split(r"[*?[]", location)[0]).resolve()
-    written = [folder for folder in ignored if not start.is_relative_to(folder)]
+        raise FileNotFoundError("nothing matches")
     files: dict[str, File] = {}
-    for path in map(Path, sorted(matches)):
-        real = path.resolve()
-        if matches == [location] and real in ignored:
-            raise HogBatchError(f"{path} is data.source, and the run writes there. Move output.")
-        if not any(real.is_relative_to(folder) for folder in written):
-            found = _folder(path, ignored) if path.is_dir() else [local_file(path)]
-            files |= {file.name: file for file in found}
+    for path in sorted(matches):
+        if all(map(is_meant, path.split("/"))):
+            files |= {file.name: file for file in place.files(path, is_hidden)}
+    if doubtful := sorted(
+        name for name in left_out if name[0] == "_" and not _WRITERS_LEFTOVERS.match(name)
+    ):
+        log.warning(
+            f"Left out {', '.join(doubtful[:5])}: a name that starts with _ is taken for no data. "
+            "To train on it, list it in data.source."
+        )
     return list(files.values())
 
 
-def _http(url: str) -> File:
-    with HttpFile(url) as first:
-        first.probe()
-
-    def open_file() -> BinaryIO:
-        raw = HttpFile(url)
-        raw.size, raw.version = first.size, first.version
-        return io.BufferedReader(raw)
-
-    stamp = f"{url} {first.size} {first.version}" if first.version else None
-    return File(first.name, open_file, first.size, stamp, seekable=first.has_ranges)
-
-
-def reach(url: str, action: Callable[[], T]) -> T:
-    """Runs the first request to a remote store, whose client might otherwise retry for minutes."""
-    future: Future[T] = Future()
-
-    def attempt() -> None:
-        try:
-            future.set_result(action())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=attempt, daemon=True).start()
+def _local(location: str, written: Collection[Path], edition: int) -> list[File]:
+    location = os.path.expanduser(location)
     try:
-        return future.result(_REACH_SECONDS)
-    except Exception as error:  # each store has errors of its own
-        problem = str(error).strip() or f"no answer in {_REACH_SECONDS} s"
-        raise HogBatchError(
-            without_secrets(
-                f"Cannot open {url}: {problem}\nCheck the address and the network. To train on "
-                "a local copy, add data.source=PATH, where PATH is its file or folder."
-            )
+        return _expand(location, _Disk(location, written), edition)
+    except MissingFileError:
+        raise
+    except FileNotFoundError:
+        hint = ""
+        if re.fullmatch(r"[\w-]+/[\w-]+", location):
+            hint = f" For a hub data set, write hf://datasets/{location}."
+        raise MissingFileError(
+            f"No such file or folder: {location}. Check data.source.{hint}"
         ) from None
 
 
-@contextlib.contextmanager
-def network_errors(name: str) -> Iterator[None]:
-    """Names the source when a store's client gives up. Their errors share no base class."""
-    try:
-        yield
-    except Exception as error:
-        if not type(error).__module__.startswith(("http", "huggingface_hub", "aiohttp", "boto")):
-            raise
-        raise HogBatchError(
-            without_secrets(f"Cannot read {name}: {error}. Check the network, and run again.")
-        ) from None
-
-
-def _remote(url: str) -> list[File]:
-    import fsspec
-
+def _remote(url: str, edition: int) -> list[File]:
     def listing() -> list[File]:
-        store, path = fsspec.core.url_to_fs(url)
-        found = store.glob(path, detail=True) if "*" in path else store.find(path, detail=True)
-        if not found:
-            raise FileNotFoundError("No such file")
-        return [
-            File(
-                without_secrets(store.unstrip_protocol(name)),
-                cast(Callable[[], BinaryIO], lambda name=name: store.open(name, "rb")),
-                info["size"],
-                f"{url} {name} {info.get('blob_id') or store.ukey(name)}",
-                seekable=True,
-                named=name == path or "*" in path,
-            )
-            for name, info in sorted(found.items())
-            if info["type"] == "file" and not _is_hidden(name.rpartition("/")[2])
-        ]
+        store = _Store(url)
+        return _expand(store.pattern, store, edition)
 
-    return reach(url, listing)
+    return with_retries(url, listing)
 
 
-def find_files(location: str, ignored: Collection[Path] = ()) -> list[File]:
-    """The files at a location, in a fixed order, less those in the `ignored` folders."""
+def find_files(location: str, written: Collection[Path], edition: int) -> list[File]:
+    """The files at a location, in a fixed order, less those in the `written` folders."""
     if location == "-":
         return [File("standard input", lambda: sys.stdin.buffer, one_shot=True)]
     if location.startswith("file://"):
-        return _local(urllib.request.url2pathname(urllib.parse.urlsplit(location).path), ignored)
+        return _local(
+            urllib.request.url2pathname(urllib.parse.urlsplit(location).path), written, edition
+        )
     if location.lower().startswith(("http://", "https://")):
-        return [_http(location)]
-    return _remote(location) if is_url(location) else _local(location, ignored)
+        from .remote_files import http_file
+
+        return [http_file(location)]
+    return _remote(location, edition) if is_url(location) else _local(location, written, edition)

@@ -1,0 +1,91 @@
+"""Many small files as one part, since each part has its own costs and its own file in the cache."""
+
+import codecs
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import xxhash
+
+from .._config import DataConfig
+from .._console import log
+from .._files.decoding import COMPRESSED_SUFFIXES, first_invalid_byte
+from .._files.file import File
+from .._vocabulary.passage import Passage
+from .file_parts import file_part, format_by_name
+from .part import Part
+
+_FEWEST_FILES = 256
+_LARGEST_SMALL_FILE = 1 << 16
+_BYTES_PER_BUNDLE = 1 << 20
+# How a file may start that is valid UTF-8, and yet no plain text.
+_SUSPECT_STARTS = (b"{", b"[", b"%PDF-", b"version https:", codecs.BOM_UTF8)
+
+
+class Bundle(Part):
+    def __init__(self, files: list[File], config: DataConfig) -> None:
+        self._files, self._config = files, config
+        self.name = f"{files[0].name} to {files[-1].name}"
+        self.size = sum(file.size or 0 for file in files)
+        self.identity = xxhash.xxh3_64_hexdigest(str([file.size for file in files]).encode())
+        stamps = "\n".join(str(file.stamp) for file in files)
+        self.stamp = xxhash.xxh3_128_hexdigest(stamps.encode(errors="surrogateescape"))
+        self._skipped: set[str] = set()
+
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
+        if (text := self._as_plain_text()) is not None:
+            yield Passage(text)
+            return
+        for _, alike in itertools.groupby(self._one_by_one(), lambda passage: passage.kind):
+            first, *rest = alike
+            yield replace(first, data=b"".join(passage.data for passage in (first, *rest)))
+
+    def _as_plain_text(self) -> bytes | None:
+        """All of the text at once, unless any file may need more than to be read."""
+        config = self._config
+        endings = {file.name.rpartition("/")[2].partition(".")[2] for file in self._files}
+        formats = {config.format or format_by_name(f"name.{ending}") for ending in endings}
+        if config.encoding != "utf-8" or formats - {None, "text"}:
+            return None
+        texts = []
+        for file in self._files:
+            with file.open() as stream:
+                texts.append(stream.read())
+        text = b"\n".join([*texts, b""])
+        is_suspect = any(each.lstrip().startswith(_SUSPECT_STARTS) for each in texts)
+        return None if is_suspect or b"\0" in text or first_invalid_byte(text) is not None else text
+
+    def _one_by_one(self) -> Iterator[Passage]:
+        for file in self._files:
+            if part := file_part(file, self._config):
+                yield from part.passages(0, 1)
+            elif file.name not in self._skipped:
+                self._skipped.add(file.name)
+                log.warning(f"Skipped the binary file or archive {file.name}.")
+
+
+def _is_small(file: File) -> bool:
+    is_compressed = file.name.lower().endswith(COMPRESSED_SUFFIXES)
+    return (
+        bool(file.stamp) and (file.size or 0) * (8 if is_compressed else 1) <= _LARGEST_SMALL_FILE
+    )
+
+
+def bundled(files: list[File], config: DataConfig) -> Iterator[File | Bundle]:
+    """The files in their order, with runs of small ones bundled if there are many."""
+    if len(files) < _FEWEST_FILES or config.edition == 1:
+        yield from files
+        return
+    for are_small, run in itertools.groupby(files, _is_small):
+        if not are_small:
+            yield from run
+            continue
+        waiting, size = [], 0
+        for file in run:
+            waiting.append(file)
+            size += file.size or 0
+            if size >= _BYTES_PER_BUNDLE:
+                yield Bundle(waiting, config)
+                waiting, size = [], 0
+        if waiting:
+            yield Bundle(waiting, config)
