@@ -20,6 +20,7 @@ from helpers import (
     TINY,
     At,
     counts_of,
+    file_of,
     purity,
     read,
     run,
@@ -32,12 +33,6 @@ import hogbatch_torch as hb
 
 CLEAN = "the café sat\non the mat\n"
 SENTENCES = [line.split() for line in CLEAN.splitlines()]
-
-
-def file_of(folder, content, name="text.txt"):
-    (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import numpy as np
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.versioned import fingerprint
-from .._reading.locations import network_errors
 from .._reading.sources import open_source
 from .._vocabulary.arrays import as_tensor
 from .._vocabulary.cleanup import CLEANUP_KEYS, clean
@@ -36,13 +35,14 @@ class Corpus:
         ranks: int = 1,
         ignored: Collection[Path] = (),
     ) -> None:
-        self.config, self.phrases = config, phrases
+        self.config, self.phrases, self.layout_ranks = config, phrases, ranks
         self.parts = open_source(config, ignored)
         self.shares = cut_into_shares(self.parts, ranks)
         self._bytes_seen: dict[int, int] = {}
         reading = (
             [getattr(config, key) for key in READING_KEYS],
             phrases.digest() if phrases else None,
+            config.edition,
         )
         self.identity = fingerprint([part.identity for part in self.parts], reading)
         stamps = [part.stamp for part in self.parts]
@@ -64,11 +64,10 @@ class Corpus:
     def passages(self, share: int) -> Iterator[Passage]:
         self.check_unchanged(share)
         size = 0
-        with network_errors(self.shares[share].part.name):
-            for passage in self.shares[share].passages():
-                size += len(passage.data)
-                passage = clean(passage, self.config)
-                yield self.phrases.join(passage) if self.phrases else passage
+        for passage in self.shares[share].passages():
+            size += len(passage.data)
+            passage = clean(passage, self.config)
+            yield self.phrases.join(passage) if self.phrases else passage
         self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
 
     def check_unchanged(self, share: int, length_differs: bool = False) -> None:

@@ -11,25 +11,37 @@ _POLL_SECONDS = 0.05
 _END = object()
 
 
+def _is_bound_to_a_thread(error: BaseException) -> bool:
+    return "sqlite" in type(error).__module__ and "same thread" in str(error)
+
+
 class Prefetch(Generic[T]):
-    def __init__(self, items: Generator[T, None, None], depth: int = 2) -> None:
+    """A source that works only on the thread that made it is read there, with no running ahead."""
+
+    def __init__(self, start: Callable[[], Generator[T, None, None]], depth: int = 2) -> None:
+        self._start = start
         self._queue: queue.Queue[Any] = queue.Queue(depth)
         self._closed = threading.Event()
-        self.finished = False
-        self._thread = threading.Thread(target=self._fill, args=(items,), daemon=True)
+        self._on_this_thread: Generator[T, None, None] | None = None
+        self.finished = self._has_begun = False
+        self._thread = threading.Thread(target=self._fill, args=(start(),), daemon=True)
         self._thread.start()
 
     def next(self, give_up: Callable[[], object]) -> T | None:
         """The next item. None at the end, or if `give_up` says so while the item is late."""
         while not self.finished:
             try:
-                item = self._queue.get(timeout=_POLL_SECONDS)
+                item = self._take()
             except queue.Empty:
                 if give_up():
                     break
                 continue
             if isinstance(item, BaseException):
-                raise item
+                if self._has_begun or not _is_bound_to_a_thread(item):
+                    raise item
+                self._on_this_thread = self._start()
+                continue
+            self._has_begun = True
             if item is not _END:
                 return item
             self.finished = True
@@ -45,6 +57,11 @@ class Prefetch(Generic[T]):
         # Long enough to leave C++, where the interpreter's exit would abort the thread. One that
         # waits for the network is left behind.
         self._thread.join(0.5)
+
+    def _take(self) -> Any:
+        if self._on_this_thread is None:
+            return self._queue.get(timeout=_POLL_SECONDS)
+        return next(self._on_this_thread, _END)
 
     def _fill(self, items: Generator[T, None, None]) -> None:
         try:

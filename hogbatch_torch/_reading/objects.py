@@ -57,6 +57,17 @@ def _records(frame: Any) -> Iterator[dict[str, Any]]:
         yield dict(zip(frame.columns, cells, strict=True))
 
 
+def _rows_of(items: Iterable[Any]) -> Iterator[Any]:
+    """A data set in a table's format, or a reader of chunks, yields tables in the place of rows."""
+    for item in items:
+        if isinstance(item, pa.Table | pa.RecordBatch):
+            yield from item.to_pylist()
+        elif hasattr(type(item), "columns"):
+            yield from _records(item)
+        else:
+            yield item
+
+
 class ObjectPart(Part):
     def __init__(self, source: Any, config: DataConfig) -> None:
         self._source, self._column = source, config.column
@@ -84,7 +95,7 @@ class ObjectPart(Part):
             for start in range(0, len(source), _ROWS_PER_PASSAGE):
                 yield from column_passages(source.slice(start, _ROWS_PER_PASSAGE), self.name)
         else:
-            yield from row_passages(self._sentences(source), self._column, self.name)
+            yield from row_passages(_rows_of(self._sentences(source)), self._column, self.name)
 
     def _walks(self, walks: np.ndarray) -> Iterator[Passage]:
         if walks.dtype.kind not in "iu" or walks.ndim != 2:

@@ -1,8 +1,10 @@
 """A part of the corpus: one file, one shard of a data set, or one Python object."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from .._config import DataConfig
+from .._errors import HogBatchError
 from .._vocabulary.passage import Passage
 
 
@@ -24,3 +26,13 @@ class Part(ABC):
 
     def has_changed(self) -> bool:
         return False
+
+
+def refuse_idle_keys(config: DataConfig, keys: Iterable[str], source: str) -> None:
+    """To ignore such a key would be to train on other rows than it asks for."""
+    for key in keys:
+        if (
+            config.edition > 1
+            and (value := getattr(config, key)) != DataConfig.model_fields[key].default
+        ):
+            raise HogBatchError(f"Remove data.{key}={value}, which has no effect on {source}.")

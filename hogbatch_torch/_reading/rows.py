@@ -15,6 +15,7 @@ from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
 from .._vocabulary.passage import Passage
+from .retrying import failure, is_from_network
 
 BATCH_ROWS = 4096
 _ROWS_TO_FIND_COLUMN = 500
@@ -27,7 +28,11 @@ def arrow_errors(name: str) -> Iterator[None]:
         yield
     except HogBatchError:
         raise
-    except (OSError, pa.ArrowException) as error:
+    except Exception as error:
+        if is_from_network(error):
+            raise failure(name, error) from None
+        if not isinstance(error, OSError | pa.ArrowException):
+            raise
         raise HogBatchError(
             without_secrets(f"Cannot read {name}: {error}. Check it, or fetch it again.")
         ) from None
@@ -159,7 +164,7 @@ def column_of_rows(rows: Iterable[Any], wanted: str | None, where: str) -> str |
         key
         for row in sample
         for key, cell in row.items()
-        if isinstance(cell, str | list | np.ndarray)
+        if isinstance(cell, Iterable) and not isinstance(cell, Mapping) and getattr(cell, "ndim", 1)
     }
     if len(spellings := _matching(names, wanted or "text")) > 1 and not any(
         spellings[0] in row and spellings[1] in row for row in sample

@@ -1,41 +1,22 @@
-"""Decides what a source is, and which reader each of its files gets."""
+"""Decides what a source is, and makes parts of it."""
 
 import itertools
 import os
-import re
 import types
 from collections.abc import Collection, Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from .._config import DataConfig, Locations
 from .._console import log
 from .._errors import HogBatchError
-from .._files import decoding
 from .._files.file import File
 from .._files.paths import scratch_folder
-from .locations import find_files, network_errors
+from .bundles import bundled
+from .file_parts import file_part, format_by_name
+from .locations import find_files
 from .objects import ObjectPart, Spool
-from .part import Part
-from .text_files import CsvFile, JsonLinesFile, TextFile
-
-_FORMATS = {
-    ".txt": "text",
-    ".csv": "csv",
-    ".tsv": "tsv",
-    ".jsonl": "jsonl",
-    ".ndjson": "jsonl",
-    ".json": "jsonl",
-    ".parquet": "parquet",
-}
-_HUB_DATA_SET = re.compile(r"hf://datasets/[^/]+/[^/]+/?")
-
-
-def _format_by_name(name: str) -> str | None:
-    path = PurePosixPath(name.lower())
-    if path.suffix in decoding.COMPRESSED_SUFFIXES:
-        path = path.with_suffix("")
-    return _FORMATS.get(path.suffix)
+from .part import Part, refuse_idle_keys
 
 
 def _looks_like_location(item: Any) -> bool:
@@ -43,7 +24,7 @@ def _looks_like_location(item: Any) -> bool:
         return isinstance(item, os.PathLike)
     if os.path.exists(item):
         return bool(item.strip("./"))  # in a list of words, these are punctuation
-    is_path = "*" in item or "/" in item[1:] or bool(_format_by_name(item))
+    is_path = "*" in item or "/" in item[1:] or bool(format_by_name(item))
     return len(item.split()) == 1 and is_path
 
 
@@ -63,72 +44,82 @@ def recognise_locations(source: Any) -> Any:
     return source
 
 
-def _file_part(file: File, config: DataConfig) -> Part | None:
-    """None for a binary file that merely lies in a folder."""
-    format_, divisible = config.format or _format_by_name(file.name), False
-    if not file.one_shot and format_ != "parquet":
-        with decoding.opened(file) as (head, _, compressed):
-            is_text = not (decoding.is_binary(head, config) or decoding.is_archive(head))
-        if head.startswith(b"PAR1") and not is_text:
-            format_ = "parquet"
-        elif not (is_text or file.named or _format_by_name(file.name)):
-            return None
-        is_utf8 = decoding.encoding_of(head, config).startswith("utf-8")
-        divisible = is_text and is_utf8 and not compressed
-    if format_ == "parquet" and file.name.startswith("hf://"):
-        from .hub import HubParquetFile
-
-        return HubParquetFile(file, config)
-    if format_ == "parquet":
-        from .parquet import ParquetFile
-
-        return ParquetFile(file, config)
-    reader = {"csv": CsvFile, "tsv": CsvFile, "jsonl": JsonLinesFile}.get(format_ or "", TextFile)
-    part = reader(file, config, divisible and reader is not CsvFile)
-    return Spool(part, scratch_folder(config.cache_dir)) if file.one_shot else part
+def _refuse_saved_data_set(files: list[File]) -> None:
+    for file in files:
+        folder, _, name = file.name.rpartition("/")
+        is_state = name == "state.json" and any(other.name.endswith(".arrow") for other in files)
+        if not file.named and (name == "dataset_dict.json" or is_state):
+            raise HogBatchError(
+                f"{folder or '.'} was written by save_to_disk. In Python, train on "
+                "datasets.load_from_disk(FOLDER), or write it with to_parquet."
+            )
 
 
-def _location_parts(
-    locations: Locations, config: DataConfig, ignored: Collection[Path]
-) -> list[Part]:
+def _file_parts(files: list[File], config: DataConfig) -> list[Part]:
+    _refuse_saved_data_set(files)
     parts, skipped = [], []
-    for location in locations:
-        if _HUB_DATA_SET.fullmatch(location):
-            from .hub import hub_part
-
-            parts.append(hub_part(location, config))
-            continue
-        for file in find_files(location, ignored):
-            with network_errors(file.name):
-                part = _file_part(file, config)
-            if part:
-                parts.append(part)
-            else:
-                skipped.append(file.name)
+    for item in bundled(files, config):
+        if part := item if isinstance(item, Part) else file_part(item, config):
+            parts.append(part)
+        else:
+            skipped.append(item.name)
     if skipped:
         names = ", ".join(skipped[:5]) + (", ..." if len(skipped) > 5 else "")
         log.warning(f"Skipped {len(skipped):,} binary file(s) or archive(s): {names}")
-    if not parts:
-        raise HogBatchError(f"No text files in {', '.join(locations) or '[]'}. Check data.source.")
-    size = sum(part.size or 0 for part in parts)
-    log.info(f"Reading {len(parts):,} file{'s' * (len(parts) > 1)} ({size / 1e6:,.1f} MB).")
+    if count := len(files) - len(skipped):
+        size = sum(part.size or 0 for part in parts)
+        log.info(f"Reading {count:,} file{'s' * (count > 1)} ({size / 1e6:,.1f} MB).")
     return parts
 
 
-def open_source(config: DataConfig, ignored: Collection[Path] = ()) -> list[Part]:
+def _location_parts(
+    locations: Locations, config: DataConfig, written: Collection[Path]
+) -> list[Part]:
+    found: list[File | Part] = []
+    has_splits = False
+    for location in locations:
+        if location.startswith("hf://"):
+            from . import hub
+
+            hub.require_answer(location)
+            if address := hub.data_set_address(location):
+                found += hub.open_data_set(address, config)
+                has_splits = True
+                continue
+        found += find_files(location, written, config.edition)
+    if not has_splits:
+        refuse_idle_keys(
+            config, ("split", "subset"), "files. Name those of the split in data.source"
+        )
+    parts: list[Part] = []
+    for are_files, run in itertools.groupby(found, lambda item: isinstance(item, File)):
+        items: list[Any] = list(run)
+        parts += _file_parts(items, config) if are_files else items
+    if not parts:
+        raise HogBatchError(f"No text files in {', '.join(locations) or '[]'}. Check data.source.")
+    return parts
+
+
+def open_source(config: DataConfig, written: Collection[Path] = ()) -> list[Part]:
+    """Files in the `written` folders are left out."""
     source = recognise_locations(config.source)
     if source is None:
         raise HogBatchError("No text to train on. Set data.source to a file, folder or URL.")
     if isinstance(source, str | Locations):
         locations = Locations([source] if isinstance(source, str) else source)
-        return _location_parts(locations, config, ignored)
+        return _location_parts(locations, config, written)
     # Judged by name, which spares importing `datasets` for everything else.
     families = {f"{cls.__module__.partition('.')[0]}.{cls.__name__}" for cls in type(source).mro()}
-    kinds = ("Dataset", "IterableDataset", "DatasetDict", "IterableDatasetDict")
-    if families & {f"datasets.{kind}" for kind in kinds}:
-        from .hub import dataset_part
+    has_splits = bool(families & {"datasets.DatasetDict", "datasets.IterableDatasetDict"})
+    refuse_idle_keys(
+        config, ("subset",) if has_splits else ("split", "subset"), f"a {type(source).__name__}"
+    )
+    if has_splits or families & {"datasets.Dataset", "datasets.IterableDataset"}:
+        from .data_sets import part_or_rows
 
-        return [dataset_part(source, config)]
+        source = part_or_rows(source, config)
+        if isinstance(source, Part):
+            return [source]
     part = ObjectPart(source, config)
     if config.cache or isinstance(source, Iterator):
         return [Spool(part, scratch_folder(config.cache_dir))]

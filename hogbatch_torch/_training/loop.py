@@ -1,5 +1,6 @@
 """The training loop of one rank. All ranks go through its rounds in step."""
 
+import functools
 import math
 import signal
 import threading
@@ -64,8 +65,13 @@ class Loop:
         """Trains until the text ends or a rank asks to stop, and returns what the ranks said."""
         position, every = self._position, self._config.checkpoint.every_seconds
         size = max(16, round(self._averaging.round_words * self._own_part * self._active))
-        chunks = read_chunks(
-            self._run.text, self._shares, list(position.places), self._config.epochs, size
+        chunks = functools.partial(
+            read_chunks,
+            self._run.text,
+            self._shares,
+            list(position.places),
+            self._config.epochs,
+            size,
         )
         saved = self._clock = time.perf_counter()
         with Prefetch(chunks) as reader:
