@@ -21,8 +21,11 @@ from .._vocabulary.passage import Passage
 from .._vocabulary.vocabulary import Vocabulary
 from .corpus import Corpus
 from .group import Group
+from .junk import diagnose
 from .prefetch import Prefetch
 from .shares import deal
+
+_TOKENS_TO_DIAGNOSE = 5000
 
 
 @dataclass
@@ -35,6 +38,8 @@ class Census:
     pruned_at: int
     checksums: list[int]
     """Of each part's text."""
+    junk: str | None = None
+    """What seems to have gone wrong in reading the text, if anything."""
 
     def to_bytes(self) -> bytes:
         facts = {**vars(self), "vocabulary": self.vocabulary.integers}
@@ -72,7 +77,10 @@ def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, A
     part_numbers = {id(part): number for number, part in enumerate(corpus.parts)}
     checksums, kinds = [0] * len(corpus.parts), set()
     tokens, current, read, started = 0, -1, 0, time.perf_counter()
-    with Prefetch(_passages(corpus, mine)) as passages, contextlib.closing(Bar("counting")) as bar:
+    with (
+        Prefetch(lambda: _passages(corpus, mine)) as passages,
+        contextlib.closing(Bar("counting")) as bar,
+    ):
         while item := passages.next(group.check):
             group.check()
             number, passage, checksum = item
@@ -95,6 +103,21 @@ def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, A
         "kinds": list(kinds),
         "pruned_at": counter.pruned_at(),
     }
+
+
+def _diagnose(counter: Any, census: Census) -> str | None:
+    """By the commonest words, and by a sample of the rare ones if those are much of the text."""
+    common = census.vocabulary.take(np.arange(min(len(census.vocabulary), _TOKENS_TO_DIAGNOSE)))
+    words, counts = common.words(), common.counts.tolist()
+    if 2 * sum(counts) < census.tokens:
+        everything = Vocabulary.from_tensors(_items(counter, 1))
+        step = len(everything) // _TOKENS_TO_DIAGNOSE + 1
+        rare = everything.take(np.arange(0, len(everything), step)).words()
+        words, counts = (
+            words + rare,
+            counts + [(census.tokens - sum(counts)) / max(len(rare), 1)] * len(rare),
+        )
+    return diagnose(words, counts)
 
 
 def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
@@ -120,6 +143,8 @@ def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
         max(counter.pruned_at(), *(report["pruned_at"] for report in reports)),
         [sum(values) % 2**64 for values in checksums],
     )
+    if not pairs and not census.vocabulary.integers:
+        census.junk = _diagnose(counter, census)
     return Census.from_bytes(group.broadcast_bytes(census.to_bytes())) if group.size > 1 else census
 
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from .._config import Config
+from .._console import log
 from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
 from .._corpus.counting import Census, take_census
 from .._corpus.group import Group
 from .._corpus.shares import deal
 from .._errors import HogBatchError
+from .._files import any_bytes
 from .._machine import default_threads, using_threads
 from .._vocabulary.vocabulary import Vocabulary
 
@@ -18,6 +20,8 @@ def require_words(vocabulary: Vocabulary, census: Census | None, config: Config)
             "The corpus is empty: it has 0 words. Check data.source and data.column."
         )
     if len(vocabulary):
+        if census and census.junk:
+            log.warning(census.junk)
         return
     if census is None:
         raise HogBatchError(
@@ -26,7 +30,7 @@ def require_words(vocabulary: Vocabulary, census: Census | None, config: Config)
     raise HogBatchError(
         f"No word reaches min_count={config.min_count}: the corpus has {census.tokens:,} words, "
         f"{census.distinct:,} distinct, and the commonest occurs {census.highest_count:,} times. "
-        "Lower min_count."
+        f"{census.junk or 'Lower min_count.'}"
     )
 
 
@@ -45,7 +49,9 @@ def find_vocabulary(
 ) -> tuple[Vocabulary, Census | None]:
     """The saved vocabulary, or else the corpus's own."""
     if config.data.vocab:
-        return Vocabulary.load(config.data.vocab).sorted(), None
+        # data.encoding is the corpus's. Only the original word2vec's files share theirs.
+        encoding = any_bytes.NAME if config.data.encoding == any_bytes.NAME else "utf-8"
+        return Vocabulary.load(config.data.vocab, encoding).sorted(), None
     census = take_census(corpus, group, least_count)
     return census.vocabulary, census
 

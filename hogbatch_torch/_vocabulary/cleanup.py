@@ -1,5 +1,6 @@
-"""The optional clean-up of raw prose."""
+"""The clean-up of raw prose, most of it optional."""
 
+import codecs
 import functools
 import re
 import sys
@@ -12,18 +13,27 @@ from .passage import Passage
 CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
 
 
+def _character_class(category: str) -> str:
+    characters = map(chr, range(sys.maxunicode + 1))
+    return re.escape("".join(c for c in characters if unicodedata.category(c)[0] == category))
+
+
 @functools.cache
-def _punctuation() -> re.Pattern[str]:
+def _punctuation(edition: int) -> re.Pattern[str]:
     """Any punctuation mark, except those within words and numbers: don't, well-known, 3.14."""
-    marks = "".join(
-        char for char in map(chr, range(sys.maxunicode + 1)) if unicodedata.category(char)[0] == "P"
-    )
-    within_word = r"(?<=\w['\u2019_-])\w"
+    # To `re`, combining marks and the two joiners are no part of a word.
+    letter = rf"[\w{_character_class('M')}\u200c\u200d]" if edition > 1 else r"\w"
+    within_word = rf"(?<={letter}['\u2019_-])\w"
     within_number = r"(?<=\d[.,:])\d"
-    return re.compile(f"([{re.escape(marks)}])(?!{within_word}|{within_number})")
+    return re.compile(f"([{_character_class('P')}])(?!{within_word}|{within_number})")
 
 
 def clean(passage: Passage, config: DataConfig) -> Passage:
+    # A byte-order mark stands where a file began, before it was joined to another.
+    if config.edition > 1 and codecs.BOM_UTF8 in passage.data:
+        passage = replace(
+            passage, data=passage.data.replace(codecs.BOM_UTF8, b"" if passage.tokenized else b" ")
+        )
     if not any(getattr(config, key) for key in CLEANUP_KEYS):
         return passage
     text = passage.data.decode(errors="surrogateescape")  # lets the ends of tokens through
@@ -32,5 +42,5 @@ def clean(passage: Passage, config: DataConfig) -> Passage:
     if config.lowercase:
         text = text.lower()
     if config.split_punctuation and not passage.tokenized:
-        text = " ".join(_punctuation().split(text))
+        text = " ".join(_punctuation(config.edition).split(text))
     return replace(passage, data=text.encode(errors="surrogateescape"))

@@ -1,0 +1,61 @@
+"""Notices, from its tokens alone, that a text was not read as it was meant."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class _Symptom(NamedTuple):
+    pattern: str
+    least_share: float
+    cause: str
+
+
+_SYMPTOMS = [
+    _Symptom(
+        "\ufffd",
+        0.02,
+        "The text seems to be in another encoding. Set data.encoding to it, in the place of "
+        "data.errors=replace.",
+    ),
+    _Symptom(
+        "[\xc3\xd0\xd1][\x80-\xbf\u0152-\u2122]|\xe2\u20ac",
+        0.02,
+        "The text seems to be UTF-8 that was read in another encoding. Leave data.encoding out.",
+    ),
+    _Symptom(
+        r'^[{\[]*"[\w -]+":($|["\d\[{])',
+        0.002,
+        "The text seems to be JSON. Set data.format=jsonl, or parse it first.",
+    ),
+    _Symptom(
+        r"""^[\[(]?['"].*['"][,\])]$""",
+        0.2,
+        "These seem to be lists that were written out as text. Give the lists, as Parquet or JSON "
+        "Lines.",
+    ),
+    _Symptom(
+        r"\S \S++ \S",
+        0.5,
+        "Each item of a list is one token, and these seem to be sentences. Give each as a row of "
+        "its own.",
+    ),
+    _Symptom(
+        "[\u3040-\u30ff\u3400-\u9fff\uff0c\u3001\u3002]{7}|[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]{16}",
+        0.3,
+        "The text seems to have no spaces between its words. Segment it first, with a tokenizer "
+        "for its language.",
+    ),
+]
+_LOOKED_AT = 200  # characters of a token
+
+
+def diagnose(tokens: Sequence[str], counts: Sequence[float]) -> str | None:
+    """The likely cause and its remedy, if these tokens look like junk."""
+    weighted = [(token[:_LOOKED_AT], count) for token, count in zip(tokens, counts, strict=True)]
+    for pattern, least_share, cause in _SYMPTOMS:
+        search = re.compile(pattern).search
+        found = [(count, token) for token, count in weighted if search(token)]
+        if found and (share := sum(count for count, _ in found) / sum(counts)) >= least_share:
+            return f"{share:.1%} of the tokens look like {max(found)[1][:40]!r}. {cause}"
+    return None
