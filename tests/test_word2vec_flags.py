@@ -28,6 +28,15 @@ def test_vocabulary_alone(tmp_path):
     assert (tmp_path / "v").read_text() == "</s> 0\nb 2\na 1\n"
 
 
+def test_bytes_in_any_encoding_come_back_as_they_were(tmp_path):
+    (tmp_path / "text").write_bytes(b"caf\xe9 caf\xe9 caf\xe9 \xc3\xa0 \xc3\xa0 </s>\n")
+    common = ["word2vec", "-train", tmp_path / "text", "-min-count", 1, "-output", tmp_path / "out"]
+    for flag in ("-save-vocab", "-read-vocab"):
+        assert cli(*common, flag, tmp_path / "v").code == 0
+        assert (tmp_path / "out").read_bytes().splitlines()[1].startswith(b"caf\xe9 ")
+    assert (tmp_path / "v").read_bytes() == b"</s> 1\ncaf\xe9 3\n\xc3\xa0 2\n"
+
+
 @pytest.mark.parametrize(
     "flags, message",
     [

@@ -11,6 +11,7 @@ import hogbatch_torch as hb
 from .._config import Config
 from .._console import log
 from .._errors import HogBatchError
+from .._files import any_bytes
 from .._files.writing import atomic, writing
 from .commands import import_torch
 
@@ -78,6 +79,7 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
         raise HogBatchError("Give -train FILE, and -output FILE or -save-vocab FILE.")
     values |= {
         "architecture": "cbow" if rest["-cbow"] else "skipgram",
+        "data.encoding": any_bytes.NAME,
         "progress": rest["-debug"] > 0,
     }
     return Config({key: flag for flag, key in _KEYS.items()}, **values), rest
@@ -96,21 +98,28 @@ def run(arguments: Sequence[str]) -> None:
             if not path.exists():
                 tempfile.TemporaryFile(dir=path.parent).close()
     import_torch()
-    if "-output" in flags:
-        model = hb.Trainer(config).fit()
-        from .._model.model import contents_of
+    from .._model.exports import export
+    from .._model.model import contents_of
+    from .._training.words import vocabulary_alone
 
-        vocabulary = contents_of(model).vocabulary
-        if is_first_rank:
-            model.export(flags["-output"], "binary" if flags["-binary"] else "text")
-    else:
-        from .._training.words import vocabulary_alone
-
-        vocabulary = vocabulary_alone(config)
-    if "-save-vocab" in flags and is_first_rank:
+    contents = contents_of(hb.Trainer(config).fit()) if "-output" in flags else None
+    vocabulary = contents.vocabulary if contents else vocabulary_alone(config)
+    if not is_first_rank:
+        return
+    words = [any_bytes.with_escapes(str(word)) for word in vocabulary.words()]
+    if contents:
+        export(
+            Path(flags["-output"]),
+            words,
+            contents.w_in,
+            "binary" if flags["-binary"] else "text",
+            None,
+        )
+    if "-save-vocab" in flags:
+        # The original takes the first word for its end of sentence, and drops it from the text.
+        counts = {"</s>": 0} | dict(zip(words, vocabulary.counts.tolist(), strict=True))
         with atomic(Path(flags["-save-vocab"])) as file:
-            # The original takes the first word for its end of sentence, and drops it from the text.
-            if b"</s>" not in vocabulary.tokens.to_pylist():
-                file.write(b"</s> 0\n")
-            pairs = zip(vocabulary.tokens.to_pylist(), vocabulary.counts.tolist(), strict=True)
-            file.writelines(b"%b %d\n" % pair for pair in pairs)
+            file.writelines(
+                f"{word} {count}\n".encode(errors="surrogateescape")
+                for word, count in counts.items()
+            )
