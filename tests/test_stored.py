@@ -72,3 +72,12 @@ def test_key_that_a_checkpoint_lacks_has_its_default():
     assert identity.changes(stored, now | {"architecture": "cbow"}) == [
         "architecture was 'skipgram' and is now 'cbow'"
     ]
+
+
+def test_version_1_checkpoint_reads_its_text_as_it_began(tmp_path, messages):
+    """Its corpus has a file whose name starts with _, and byte-order marks within it."""
+    output = shutil.copytree(V1 / "read-otherwise/run", tmp_path / "run")
+    changes = {"output": output, "progress": True, "data.source": V1 / "read-otherwise/text"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
+    assert any("Resuming" in text for text in messages)
+    assert "\ufeffmarked" in model and model.summary["words"] == 4 * model.counts.sum()
