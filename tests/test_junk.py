@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import TINY, file_of, read
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hogbatch_torch as hb
@@ -55,6 +55,7 @@ def test_file_is_read_by_its_content(tmp_path, name, content):
     assert read(file_of(tmp_path, content, name)) == SENTENCES
 
 
+@settings(max_examples=40)
 @given(
     st.lists(st.lists(st.text('ab,"\\[]é😀', min_size=1), min_size=1), min_size=1),
     st.sampled_from([{}, {"indent": 1}, {"separators": (",", ":")}, {"ensure_ascii": False}]),

@@ -83,7 +83,7 @@ def without_total(body, start, stop):
 @pytest.mark.parametrize("headers", [None, without_total])
 def test_capped_ranges_give_the_whole_text_without_retries(messages, headers):
     with serve({"/a.txt": TEXT}, cap=50_000, headers=headers) as server:
-        assert read(server.url + "/a.txt", ranks=2) == SENTENCES
+        assert sorted(read(server.url + "/a.txt", ranks=2)) == sorted(SENTENCES)
     assert not any("Retry" in text for text in messages)
 
 

@@ -37,7 +37,7 @@ _ENCODING_REMEDY = (
     "a few bytes are broken, set data.errors=replace."
 )
 # `zstd --long=31` looks this far back. The decoder takes the memory only if a file asks for it.
-_LONG_ZSTD = {zstd.DecompressionParameter.window_log_max: 31}
+_LONG_ZSTD: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}
 
 _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
     rb"\x1f\x8b": gzip.open,

@@ -9,7 +9,7 @@ _CONTAINERS = {
     rb"(?s)PK\x03\x04.*?(\[Content_Types\]\.xml|xl/|docProps/|opendocument)|\xd0\xcf\x11\xe0": (
         "a spreadsheet or an office document. Save it as CSV or as plain text, in UTF-8"
     ),
-    rb"(?s)PK\x03\x04|7z\xbc\xaf|.{257}ustar[\0 ]": "an archive. Extract it, and give what is inside",
+    rb"(?s)PK\x03\x04|7z\xbc\xaf|.{257}ustar[\0 ]": "an archive. Extract it, and give its content",
     rb"(?s)ARROW1\0|\xff\xff\xff\xff...\0\x10\0\0\0": (
         "an Arrow file. In Python, open it with datasets or pyarrow, and give that as the source"
     ),

@@ -20,6 +20,7 @@ _JSON = Separators((b"\n",), (b" ", b","))
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 _ITEMS_TO_JUDGE_BY = 1000
 _BYTES_TO_FIND_COLUMN = 1 << 15
+_CHARACTERS_PER_GUESS = 1 << 16
 _DECODER = json.JSONDecoder(strict=False)
 
 
@@ -84,6 +85,7 @@ class _Cursor:
     def __init__(self, pieces: Iterator[bytes], errors: str) -> None:
         self._pieces, self._errors = pieces, errors
         self._text, self._at, self._lines_before = "", 0, 0
+        self._guess_again_at = 0
 
     def line(self, error: Exception) -> int:
         return self._lines_before + self._text.count("\n", 0, getattr(error, "pos", self._at)) + 1
@@ -124,7 +126,23 @@ class _Cursor:
             return
         yield self.value()
         while self.take(",]") == ",":
-            yield self.value()
+            yield from self._many_items() or [self.value()]
+
+    def _many_items(self) -> list[Any]:
+        """Up to a likely end of an item, in one call. If that parses, the guess was right."""
+        if self._at < self._guess_again_at:
+            return []
+        self._guess_again_at = self._at + _CHARACTERS_PER_GUESS
+        closing = {"{": "},", "[": "],"}.get(self.peek(), '",')
+        end = self._text.rfind(closing, self._at, self._guess_again_at) + 1
+        source = self._text[self._at : end]
+        try:
+            items = _valid_unicode(_DECODER.decode(f"[{source}]"), source, self._errors)
+        except (ValueError, RecursionError):
+            return []
+        if items:
+            self._at = self._guess_again_at = end
+        return list(items)
 
     def _read_more(self) -> bool:
         """At least doubles what is left, so that a long value is parsed only a few times."""
@@ -134,6 +152,7 @@ class _Cursor:
         if more:
             self._lines_before += self._text.count("\n", 0, self._at)
             self._text, self._at = self._text[self._at :] + more.decode(), 0
+            self._guess_again_at = 0
         return bool(more)
 
 

@@ -123,6 +123,7 @@ class _HttpStream(_RemoteStream):
             raise
         if not data:
             self._disconnect()
+            self.size = position if self.size is None else self.size
         return data
 
     def connect(self, position: int) -> httpx2.Headers:

@@ -19,6 +19,7 @@ from .retrying import failure, is_from_network
 
 BATCH_ROWS = 4096
 _ROWS_TO_FIND_COLUMN = 500
+_READY = (str, bytes, list)
 _END: Any = object()
 
 
@@ -164,7 +165,9 @@ def column_of_rows(rows: Iterable[Any], wanted: str | None, where: str) -> str |
         key
         for row in sample
         for key, cell in row.items()
-        if isinstance(cell, Iterable) and not isinstance(cell, Mapping) and getattr(cell, "ndim", 1)
+        if isinstance(cell, Iterable)
+        and not isinstance(cell, Mapping)
+        and getattr(cell, "ndim", 1) > 0
     }
     if len(spellings := _matching(names, wanted or "text")) > 1 and not any(
         spellings[0] in row and spellings[1] in row for row in sample
@@ -187,7 +190,7 @@ def _cells(
             keys = [column] if column in row else _matching(list(row), str(column))
             missing += not keys
             row = row[keys[0]] if keys else None
-        if isinstance(row, str | bytes | list):
+        if isinstance(row, _READY):
             yield row
         elif isinstance(row, Iterable) and not isinstance(row, Mapping):
             yield row.tolist() if hasattr(row, "tolist") else list(row)
