@@ -18,6 +18,10 @@ class OutputExistsError(HogBatchError, FileExistsError):
     pass
 
 
+class WriteError(HogBatchError):
+    pass
+
+
 class MissingExtraError(HogBatchError, ImportError):
     pass
 

@@ -1,17 +1,53 @@
 """Writes files so that they are whole or absent."""
 
 import contextlib
+import glob
 import os
+import re
+import secrets
+import shutil
 import stat
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from .._errors import HogBatchError
+from .._errors import HogBatchError, WriteError
+from .locks import Lock
 
 
-def partial_path(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
+def free_bytes(path: Path) -> int:
+    """On the file system that has, or will have, this path."""
+    return shutil.disk_usage(
+        next(place for place in (path, *path.absolute().parents) if place.exists())
+    ).free
+
+
+def sync_folder(folder: Path) -> None:
+    """Makes the names in a folder survive a power cut, where the file system can."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def _partial_prefix(path: Path) -> str:
+    return f".{path.name[:50]}."
+
+
+def clear_partials(path: Path) -> None:
+    """Removes what killed writers have left. A live one locks its file before it writes."""
+    for partial in path.parent.glob(f"{glob.escape(_partial_prefix(path))}*partial"):
+        is_ours = re.fullmatch(
+            r"([0-9a-f]{16}\.)?partial", partial.name.removeprefix(_partial_prefix(path))
+        )
+        with contextlib.suppress(OSError):
+            status = partial.stat()
+            if is_ours and (status.st_size or time.time() - status.st_mtime > 60):
+                with Lock(partial):
+                    partial.unlink()
 
 
 @contextlib.contextmanager
@@ -22,7 +58,7 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         if isinstance(error, HogBatchError):
             raise
-        raise HogBatchError(
+        raise WriteError(
             f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
             "place."
         ) from None
@@ -38,12 +74,14 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             return
         path = path.resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = partial_path(path)
+        clear_partials(path)
+        partial = path.with_name(f"{_partial_prefix(path)}{secrets.token_hex(8)}.partial")
         try:
-            with partial.open("wb") as file:
+            with partial.open("xb") as file, Lock(partial):
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+                partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+        sync_folder(path.parent)
