@@ -125,6 +125,8 @@ class DataConfig(_Section):
     """Whether to keep counts and ids on disk, so that the text need not be parsed again."""
     cache_dir: Annotated[Location | None, Role.LOCAL] = None
     """Where to keep them, in place of $HOGBATCH_CACHE or ~/.cache/hogbatch."""
+    cache_max_gb: Annotated[Float, Role.LOCAL] = Field(default=20, ge=0)
+    """The size beyond which the entries that were used longest ago are removed."""
     count_memory_mb: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=2**30)
     """The memory for counting, beyond which rare words are pruned. Default: a quarter of all."""
 
@@ -225,6 +227,8 @@ class Config(_Section):
     """Whether products may have 8-bit factors, or must be float32. The weights always are."""
     threads: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=1_024)
     """The threads per rank. Default: the cores that the process may use."""
+    distributed: Annotated[bool, Role.LOCAL] = True
+    """Whether to train together with the other ranks of a torchrun job, or alone."""
     seed: Int = Field(default=1, ge=0, lt=2**63)
     """The seed of all random choices."""
     init_from: Annotated[Given, Role.LOCAL] = None

@@ -1,7 +1,7 @@
 """Keeps counts and ids on disk, so that later epochs and runs need not parse the text.
 
 An entry is a folder named after a hash of all that its content depends on. Its files appear by
-renaming, so a kill leaves none half written.
+renaming, and end with a checksum. A run holds a shared lock on the entries that it uses.
 """
 
 import contextlib
@@ -13,10 +13,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+import xxhash
 
 from .._config import DataConfig
 from .._console import log
+from .._files.locks import Lock
 from .._files.paths import cache_folder, scratch_folder
+from .._files.writing import free_bytes
 
 _ABOUT = "about.txt"
 _IDS_PER_PIECE = 1 << 20
@@ -31,6 +34,20 @@ def entries(folder: Path) -> Iterator[tuple[Path, int, str]]:
             yield about.parent, size, about.read_text(errors="replace")
 
 
+def tidy(folder: Path, most_bytes: float) -> None:
+    """Of the entries that no run is using, removes those used longest ago until the rest fit."""
+    with contextlib.suppress(OSError):
+        newest_first = sorted(entries(folder), key=lambda item: -(item[0] / _ABOUT).stat().st_mtime)
+        kept = 0
+        for entry, size, _ in newest_first:
+            kept += size
+            with contextlib.suppress(OSError), Lock(entry):
+                for partial in entry.glob("*.partial"):
+                    partial.unlink()
+                if kept > most_bytes or entry.name.startswith("temporary-"):
+                    shutil.rmtree(entry)
+
+
 class Entry:
     """Failing to write is no error: the run goes on from the text."""
 
@@ -43,7 +60,17 @@ class Entry:
                 ignore_cleanup_errors=True,
             )
         self.folder = cache_folder(config.cache_dir) / name if name else Path(self._temporary.name)
+        self.bytes_to_leave = 0
+        """The room on the disk that others need."""
         self._about, self._writable = about, True
+        self._lock: Lock | None = None
+        with contextlib.suppress(OSError):
+            self._mark_as_used()
+        tidy(self.folder.parent, config.cache_max_gb * 1e9)
+
+    def _mark_as_used(self) -> None:
+        self._lock = self._lock or Lock(self.folder, shared=True)
+        (self.folder / _ABOUT).write_text(self._about, errors="replace")
 
     def store(self, name: str, pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Passes the pieces on, and keeps them as one file if all of them come."""
@@ -51,24 +78,27 @@ class Entry:
         with self._tolerating_failure():
             if self._writable:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                if not (self.folder / _ABOUT).exists():
-                    (self.folder / _ABOUT).write_text(self._about, errors="replace")
+                if not (self._lock and (self.folder / _ABOUT).exists()):
+                    self._mark_as_used()
                 file = tempfile.NamedTemporaryFile(  # noqa: SIM115
                     dir=self.folder, suffix=".partial", delete=False
                 )
         try:
-            size = 0
+            digest = xxhash.xxh3_64()
             for piece in pieces:
                 if file and self._writable:
                     with self._tolerating_failure():
-                        if shutil.disk_usage(self.folder).free < _DISK_TO_LEAVE:
+                        if (
+                            free_bytes(self.folder) - piece.nbytes
+                            < _DISK_TO_LEAVE + self.bytes_to_leave
+                        ):
                             raise OSError("the disk is nearly full")
-                        size += file.write(piece.data)
+                        file.write(piece.data)
+                        digest.update(piece.data)
                 yield piece
             if file and self._writable:
                 with self._tolerating_failure():
-                    # The length comes last, and so tells a whole file after a power cut too.
-                    file.write(size.to_bytes(8, "little"))
+                    file.write(digest.digest())
                     file.close()
                     os.replace(file.name, self.folder / name)
         finally:
@@ -83,8 +113,10 @@ class Entry:
             data = np.memmap(self.folder / name, np.uint8, "r")
         except (OSError, ValueError):
             return None
-        is_whole = int.from_bytes(data[-8:].tobytes(), "little") == len(data) - 8
-        return data[:-8] if is_whole else None
+        if xxhash.xxh3_64_digest(data[:-8].data) == data[-8:].tobytes():
+            return data[:-8]
+        log.warning(f"{self.folder / name} is damaged, so it is made again from the text.")
+        return None
 
     def load_ids(self, name: str) -> Iterator[np.ndarray] | None:
         if (data := self.load(name)) is None:

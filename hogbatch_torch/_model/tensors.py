@@ -7,10 +7,12 @@ from typing import Any
 
 import safetensors
 import torch
+import xxhash
 
 from .._files.versioned import FORMAT_VERSION, check_version
 from .._files.writing import atomic
 
+_BYTES_PER_READ = 1 << 18
 _TYPES = {torch.int64: "I64", torch.float32: "F32", torch.uint8: "U8"}
 
 
@@ -25,26 +27,64 @@ def all_finite(matrix: torch.Tensor) -> bool:
     return all(pair.isfinite().all() for pair in extremes)
 
 
-def write_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
-    # The library's own writer would first copy each padded matrix whole.
-    ordered = sorted(tensors.items(), key=lambda item: -item[1].element_size())  # keeps alignment
-    header: dict[str, Any] = {"__metadata__": {"format_version": str(FORMAT_VERSION)}}
+def _pieces(tensor: torch.Tensor) -> Iterator[memoryview]:
+    return (tensor[rows].detach().contiguous().numpy().data for rows in row_slices(tensor))
+
+
+def _header(tensors: dict[str, torch.Tensor], checksums: dict[str, int]) -> bytes:
+    metadata = {f"xxh3_64:{name}": f"{checksums.get(name, 0):016x}" for name in tensors}
+    header: dict[str, Any] = {"__metadata__": {"format_version": str(FORMAT_VERSION), **metadata}}
     end = 0
-    for name, tensor in ordered:
+    for name, tensor in tensors.items():
         start, end = end, end + tensor.numel() * tensor.element_size()
         shape, dtype = list(tensor.shape), _TYPES[tensor.dtype]
         header[name] = {"dtype": dtype, "shape": shape, "data_offsets": [start, end]}
     encoded = json.dumps(header).encode()
     encoded += b" " * (-(len(encoded) + 8) % 64)
+    return len(encoded).to_bytes(8, "little") + encoded
+
+
+def write_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
+    # The library's own writer would first copy each padded matrix whole.
+    tensors = dict(
+        sorted(tensors.items(), key=lambda item: -item[1].element_size())
+    )  # keeps alignment
+    checksums: dict[str, int] = {}
     with atomic(path) as file:
-        file.write(len(encoded).to_bytes(8, "little") + encoded)
-        for _, tensor in ordered:
-            for rows in row_slices(tensor):
-                file.write(tensor[rows].detach().contiguous().numpy().data)
+        file.write(_header(tensors, checksums))
+        for name, tensor in tensors.items():
+            digest = xxhash.xxh3_64()
+            for piece in _pieces(tensor):
+                digest.update(piece)
+                file.write(piece)
+            checksums[name] = digest.intdigest()
+        file.seek(0)
+        file.write(_header(tensors, checksums))
+
+
+def _checksums(path: Path) -> dict[str, str]:
+    """By reading, since to look through a mapping would make all of it count as our memory."""
+    found = {}
+    with path.open("rb") as file:
+        length = int.from_bytes(file.read(8), "little")
+        header = json.loads(file.read(length))
+        for name in header.keys() - {"__metadata__"}:
+            start, end = header[name]["data_offsets"]
+            file.seek(8 + length + start)
+            digest = xxhash.xxh3_64()
+            for at in range(start, end, _BYTES_PER_READ):
+                digest.update(file.read(min(_BYTES_PER_READ, end - at)))
+            found[name] = digest.hexdigest()
+    return found
 
 
 def read_tensors(path: Path) -> dict[str, torch.Tensor]:
     """The tensors, mapped copy-on-write. Call it inside `reading`."""
     with safetensors.safe_open(path, framework="pt") as file:
-        check_version(path, file.metadata()["format_version"])
+        metadata = file.metadata()
+        check_version(path, metadata["format_version"])
+        if any(key.startswith("xxh3_64:") for key in metadata):  # the first release stored none
+            for name, checksum in _checksums(path).items():
+                if metadata.get(f"xxh3_64:{name}") != checksum:
+                    raise ValueError(f"{name} does not match its checksum")
         return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
