@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,27 +29,57 @@ def _cgroup_values(controller: str, *names: str) -> Iterator[list[int]]:
                 yield [int(word) for name in names for word in (folder / name).read_text().split()]
 
 
+def is_one_of_several_ranks() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def _local_ranks() -> int:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def _cores_of(process: int) -> set[int]:
+    try:
+        return set(os.sched_getaffinity(process))
+    except (AttributeError, OSError):
+        return set(range(os.cpu_count() or 1))
+
+
+def _users_thread_limit() -> list[int]:
+    value = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    is_torchruns = value == "1" and _local_ranks() > 1
+    return [int(value)] if value.isdecimal() and int(value) > 0 and not is_torchruns else []
+
+
 def default_threads() -> int:
-    """This rank's part of the cores, by affinity and cgroup quota."""
-    machine = os.cpu_count() or 1
-    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    """This rank's part of the cores, by affinity, cgroup quota and OMP_NUM_THREADS."""
     quotas = [
         *_cgroup_values("cpu", "cpu.max"),
         *_cgroup_values("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ]
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
-    cores = min([allowed, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])
-    return max(1, cores // ranks)
+    # The ranks divide their launcher's cores. One that is bound to a part of them has its own.
+    own = _cores_of(0)
+    shared = [len(own | _cores_of(os.getppid()))]
+    shared += [math.ceil(quota / period) for quota, period in quotas if quota > 0]
+    return max(1, min([len(own), min(shared) // _local_ranks(), *_users_thread_limit()]))
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """`ulimit -v` and `-d` count all that is mapped, and torch maps much."""
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[field])
+            yield max(0, limit - pages * os.sysconf("SC_PAGE_SIZE"))
 
 
 def memory_limit() -> int:
-    """This rank's part of the machine's memory, or of the cgroup's if that is less."""
+    """This rank's part of the machine's or the cgroup's memory, or what a ulimit leaves it."""
     limits = [
         *_cgroup_values("memory", "memory.max"),
+        *_cgroup_values("memory", "memory.high"),
         *_cgroup_values("memory", "memory.limit_in_bytes"),
         [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")],
     ]
-    return min(limits)[0] // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    return min([min(limits)[0] // _local_ranks(), *_room_under_ulimit()])
 
 
 def require_memory(need: int, what: str, remedy: str) -> None:
