@@ -18,6 +18,7 @@ from .._config import Config, given_values, parse_overrides
 from .._console import printable
 from .._errors import HogBatchError
 from .._files.paths import existing
+from .._files.replacing import PHRASES, require_replaceable
 from .._files.writing import atomic
 
 if TYPE_CHECKING:
@@ -143,7 +144,11 @@ def phrases_command(args: Namespace) -> None:
     # A config file's `output` is its run folder, so only one typed here is taken for the file.
     typed = parse_overrides(item for item in args.settings if item.startswith("output="))
     output = typed.get("output") or args.output
+    require_replaceable(Path(output).expanduser(), PHRASES)
     import_torch()
+    from .._model.run_folder import require_outside_runs
+
+    require_outside_runs(Path(output).expanduser())
     phrases = hb.Phrases.find(
         threshold=args.threshold, delimiter=args.delimiter, **given_values(config)
     )

@@ -13,6 +13,7 @@ from .._config import Config, given_values
 from .._console import at_least
 from .._errors import HogBatchError
 from .._files.paths import PathLike
+from .._files.replacing import PHRASES, require_replaceable
 from .._files.separators import TOKEN_END
 from .._machine import default_threads, using_threads
 from .._reading.rows import row_passages
@@ -105,7 +106,8 @@ class Phrases:
         return [token.decode() for token in data[:-1].split(TOKEN_END) if token]
 
     def save(self, path: PathLike) -> None:
-        self._table.save(Path(os.path.expanduser(path)))
+        require_replaceable(file := Path(os.path.expanduser(path)), PHRASES)
+        self._table.save(file)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:

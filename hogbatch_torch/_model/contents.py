@@ -17,6 +17,12 @@ def table_sizes(vocabulary: Vocabulary) -> dict[str, int]:
     return {"w_in": len(vocabulary), "w_out": len(vocabulary)}
 
 
+def stored_bytes(vocabulary: Vocabulary, dim: int) -> int:
+    """About how much room a model takes as a run folder or as a checkpoint."""
+    words = vocabulary.tokens.nbytes + 16 * len(vocabulary)
+    return 4 * dim * sum(table_sizes(vocabulary).values()) + words + (1 << 16)
+
+
 @dataclass
 class Contents:
     vocabulary: Vocabulary

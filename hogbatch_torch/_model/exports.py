@@ -6,13 +6,14 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import torch
 
 from .._errors import HogBatchError
+from .._files.replacing import BARE_MATRIX, VECTORS, Kind, require_replaceable
 from .._files.writing import atomic
 from .._machine import require_memory
 from .tensors import all_finite, row_slices
@@ -32,13 +33,28 @@ def format_by_name(path: Path) -> str | None:
 
 
 @contextmanager
-def _output(path: Path) -> Iterator[Any]:
+def _output(path: Path, replaces: Kind = VECTORS) -> Iterator[Any]:
+    require_replaceable(path, replaces)
     with atomic(path) as file:
         if path.suffix.lower() == ".gz":
             with gzip.open(file, "wb", compresslevel=1) as compressed:
                 yield compressed
         else:
             yield file
+
+
+@contextmanager
+def _output_with_words(path: Path, ending: str, words: bytes) -> Iterator[Any]:
+    """For formats that keep the words in a second file. Only the two together are known as ours."""
+    beside = path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.{ending}")
+    if not path.exists():
+        require_replaceable(beside, Kind("a list of these words", words.startswith))
+    with (
+        _output(path, BARE_MATRIX if beside.exists() else VECTORS) as file,
+        atomic(beside) as labels,
+    ):
+        labels.write(words)
+        yield file
 
 
 def _writable(words: list[Any], forbidden: str, stand_in: str | None) -> list[bytes]:
@@ -84,8 +100,7 @@ def _projector(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: st
     names = _writable(words, r"\t\n\r", stand_in)
     if blank := next((name for name in names if not name.decode().strip()), None):
         raise HogBatchError(f"The projector would skip the blank word {blank!r}. Export to .npz.")
-    with _output(path) as file, atomic(_beside(path, "metadata.tsv")) as labels:
-        labels.writelines(name + b"\n" for name in names)
+    with _output_with_words(path, "metadata.tsv", b"".join(name + b"\n" for name in names)) as file:
         for rows in row_slices(vectors):
             file.write(b"".join(row + b"\n" for row in _decimal_rows(vectors[rows], "\t")))
 
@@ -106,14 +121,10 @@ def _npz(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> 
 
 
 def _npy(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> None:
-    labels: BinaryIO
-    with _output(path) as file, atomic(_beside(path, "words.json")) as labels:
-        labels.write(json.dumps(words, ensure_ascii=False).encode())
+    with _output_with_words(
+        path, "words.json", json.dumps(words, ensure_ascii=False).encode()
+    ) as file:
         np.save(file, vectors.numpy())
-
-
-def _beside(path: Path, ending: str) -> Path:
-    return path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.{ending}")
 
 
 WRITERS: dict[str, Callable[..., None]] = {

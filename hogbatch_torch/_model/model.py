@@ -18,6 +18,7 @@ from .._config import Config
 from .._console import printable
 from .._errors import HogBatchError, OutputExistsError, import_extra
 from .._files.paths import PathLike, existing
+from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
 from . import exports
 from .checkpoint import CHECKPOINT
@@ -25,7 +26,14 @@ from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
 from .pickling import from_plain, to_plain
 from .queries import Queries
-from .run_folder import claim, load_run, save_run
+from .run_folder import (
+    claim,
+    holds_same,
+    load_run,
+    require_nothing_to_lose,
+    require_outside_runs,
+    save_run,
+)
 from .vector_files import load_vector_file
 
 
@@ -123,7 +131,12 @@ class Model(Queries):
         folder = Path(os.path.expanduser(path))
         if exports.format_by_name(folder) and not folder.is_dir():
             raise HogBatchError(f"save() writes a folder. To write {path}, use export().")
-        with claim(folder, overwrite):
+        # All ranks of a script come here with one model. The first writes it for the others too.
+        has_twins = self.summary.get("ranks", 1) > 1 and is_one_of_several_ranks()
+        with claim(folder, wait=has_twins):
+            if has_twins and holds_same(folder, self._contents):
+                return
+            require_nothing_to_lose(folder, overwrite)
             if not overwrite and (folder / CHECKPOINT).exists():
                 raise OutputExistsError(
                     f"{folder} holds the checkpoint of an unfinished run. Choose another folder, "
@@ -136,9 +149,11 @@ class Model(Queries):
     ) -> None:
         """Writes the vectors for another tool, in the format that the file's name asks for.
 
+        It replaces another file of vectors, but no other kind of file.
         `whitespace` stands in for the spaces in a word that the format could not hold.
         """
-        exports.export(Path(os.path.expanduser(path)), self.words, self._matrix, format, whitespace)
+        require_outside_runs(file := Path(os.path.expanduser(path)))
+        exports.export(file, self.words, self._matrix, format, whitespace)
 
     def to_gensim(self) -> Any:
         """A copy as gensim's KeyedVectors."""

@@ -1,11 +1,10 @@
 """The run folder. docs/formats.md describes its files."""
 
 import contextlib
-import fcntl
 import json
-import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,10 @@ from typing import Any
 from .._config import Config
 from .._console import log
 from .._errors import HogBatchError, OutputExistsError
+from .._files.locks import Lock
+from .._files.replacing import PHRASES, TENSORS, Kind, is_replaceable, our_json
 from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
-from .._files.writing import atomic, writing
+from .._files.writing import atomic, clear_partials, sync_folder, writing
 from .._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
 from .checkpoint import CHECKPOINT, load_checkpoint
@@ -29,46 +30,90 @@ SUMMARY = "summary.json"
 _RUN_FILES = (MATRICES, VOCABULARY_FILE, PHRASES_FILE, CONFIG, METRICS, SUMMARY)
 _STAGING = ".hogbatch-staging"
 _CONFIG_HEADER = "# The settings of a hogbatch-torch run. format_version:"
+UNCONFIRMED = ".hogbatch-unconfirmed"
+"""The last position of a finished run, until the program that made it has seen it finish."""
+_KINDS = {
+    MATRICES: TENSORS,
+    VOCABULARY_FILE: Kind("a vocabulary", our_json("words")),
+    PHRASES_FILE: PHRASES,
+    CONFIG: Kind("a config", lambda head: head.startswith(_CONFIG_HEADER.encode())),
+    METRICS: Kind("metrics", lambda head: head.startswith(b'{"words": ')),
+    SUMMARY: Kind("a summary", our_json("files")),
+}
+_PATIENCE_SECONDS = 1800
 
 
 def is_finished(folder: Path) -> bool:
     return (folder / SUMMARY).exists()
 
 
-def _is_unfinished_run(folder: Path) -> bool:
-    with contextlib.suppress(OSError):
-        return (folder / CONFIG).read_bytes().startswith(_CONFIG_HEADER.encode())
-    return False
+def _holds_ours(folder: Path, name: str) -> bool:
+    path = folder / name
+    return path.is_file() and path.stat().st_size > 0 and is_replaceable(path, _KINDS[name])
+
+
+def require_nothing_to_lose(folder: Path, overwrite: bool) -> None:
+    """`overwrite` gives up a run, even a damaged one, but never a file that is not ours."""
+    is_run = _holds_ours(folder, SUMMARY) or _holds_ours(folder, MATRICES)
+    for name, kind in _KINDS.items():
+        if not is_run and not is_replaceable(folder / name, kind):
+            raise OutputExistsError(
+                f"{folder} is no run, and holds a {name} of its own. Choose another output, or "
+                "move that file."
+            )
+    if not overwrite and (is_run or is_finished(folder) or _holds_ours(folder, VOCABULARY_FILE)):
+        raise finished_run_error(folder)
+
+
+def finished_run_error(folder: Path) -> OutputExistsError:
+    return OutputExistsError(
+        f"{folder} already holds a finished run. Choose another output, or set overwrite=true."
+    )
+
+
+def require_outside_runs(path: Path) -> None:
+    """A run's files change only together."""
+    path = path.resolve()
+    is_run = _holds_ours(path.parent, SUMMARY) or _holds_ours(path.parent, CONFIG)
+    if (
+        is_run
+        and path.name in (*_RUN_FILES, CHECKPOINT)
+        and (path.exists() or path.name != PHRASES_FILE)
+    ):
+        raise OutputExistsError(f"{path} belongs to the run in its folder. Choose another name.")
+
+
+def _lock(folder: Path, wait: bool) -> Lock:
+    deadline = time.monotonic() + (_PATIENCE_SECONDS if wait else 0)
+    while True:
+        try:
+            return Lock(folder)
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                raise HogBatchError(
+                    f"Another run is using {folder}. Choose another output."
+                ) from None
+        time.sleep(0.05)
 
 
 @contextlib.contextmanager
-def claim(folder: Path, overwrite: bool) -> Iterator[None]:
-    """Makes sure that the folder can be written, holds nothing to lose, and is ours alone."""
+def claim(folder: Path, wait: bool = False) -> Iterator[None]:
+    """Makes sure that the folder can be written and is ours alone, and tidies up after a kill."""
     with writing(folder):
         is_new = not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-        handle = os.open(folder, os.O_RDONLY)
+        lock = _lock(folder, wait)
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise HogBatchError(f"Another run is using {folder}. Choose another output.") from None
-        except OSError:
-            pass  # some network file systems have no locks
         _publish(folder)
-        present = [name for name in _RUN_FILES if (folder / name).exists()]
-        if not overwrite and (is_finished(folder) or (present and not _is_unfinished_run(folder))):
-            content = "a finished run" if is_finished(folder) else f"a {present[0]} of its own"
-            raise OutputExistsError(
-                f"{folder} already holds {content}. Choose another output, or set overwrite=true."
-            )
+        for name in (CHECKPOINT, CONFIG, METRICS):
+            clear_partials(folder / name)
         yield
     finally:
-        os.close(handle)
         if is_new:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it stayed empty
+        lock.release()
 
 
 def write_settings(folder: Path, contents: Contents) -> None:
@@ -80,8 +125,11 @@ def write_settings(folder: Path, contents: Contents) -> None:
         file.writelines(f"{json.dumps(record)}\n".encode() for record in contents.metrics)
 
 
-def save_run(folder: Path, contents: Contents) -> None:
-    """Replaces what the claimed folder holds, but only once the new run is whole on the disk."""
+def save_run(folder: Path, contents: Contents, position: dict[str, Any] | None = None) -> None:
+    """Replaces what the claimed folder holds, but only once the new run is whole on the disk.
+
+    With a `position`, the run is left UNCONFIRMED.
+    """
     contents.require_finite()
     staging = folder / _STAGING
     try:
@@ -92,6 +140,10 @@ def save_run(folder: Path, contents: Contents) -> None:
         write_settings(staging, contents)
         sizes = {"vocab_size": len(contents.vocabulary), "dim": contents.w_in.shape[1]}
         files = sorted(path.name for path in staging.iterdir())
+        if position is not None:
+            write_json(staging / UNCONFIRMED, {"position": position})
+        with writing(folder):
+            (folder / UNCONFIRMED).unlink(missing_ok=True)
         write_json(staging / SUMMARY, contents.summary | sizes | {"files": files}, indent=2)
     except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
@@ -105,12 +157,27 @@ def _publish(folder: Path) -> None:
     with writing(folder):
         if is_finished(staging):
             files = [*read_json(staging / SUMMARY)["files"], SUMMARY]
+            sync_folder(folder)  # the staged run is on the disk before the old one goes
             for name in (SUMMARY, CHECKPOINT, *(set(_RUN_FILES) - set(files))):
                 (folder / name).unlink(missing_ok=True)
-            for name in _RUN_FILES:
+            for name in (UNCONFIRMED, *_RUN_FILES):
                 if (staging / name).exists():
                     (staging / name).replace(folder / name)
+                    sync_folder(folder)
+            sync_folder(folder.absolute().parent)
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def holds_same(folder: Path, contents: Contents) -> bool:
+    with contextlib.suppress(HogBatchError):
+        stored = load_run(folder) if is_finished(folder) else None
+        if stored and stored.vocabulary.digest() == contents.vocabulary.digest():
+            theirs = stored.matrices()
+            return all(
+                name in theirs and theirs[name].equal(own)
+                for name, own in contents.matrices().items()
+            )
+    return False
 
 
 def read_metrics(folder: Path) -> list[dict[str, Any]]:
@@ -127,7 +194,7 @@ def _read_config(folder: Path) -> Config | None:
 
 def load_run(folder: Path) -> Contents:
     if is_finished(folder / _STAGING):
-        with claim(folder, overwrite=True):
+        with claim(folder):
             pass
     if not is_finished(folder):
         if not (folder / CHECKPOINT).exists():
