@@ -1,10 +1,12 @@
 """The text of a run, share by share: as passages, or as ids."""
 
+import json
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from .._config import DataConfig
 from .._errors import HogBatchError
@@ -38,7 +40,9 @@ class Corpus:
         self.config, self.phrases, self.layout_ranks = config, phrases, ranks
         self.parts = open_source(config, ignored)
         self.shares = cut_into_shares(self.parts, ranks)
-        self._bytes_seen: dict[int, int] = {}
+        self.seen: dict[int, int] = {}
+        """What each share gave when it was first read: its checksum, or a stream's length."""
+        self._rechecked: set[int] = set()
         reading = (
             [getattr(config, key) for key in READING_KEYS],
             phrases.digest() if phrases else None,
@@ -62,37 +66,57 @@ class Corpus:
         return Entry(self.config, name, f"{kind} of {self.parts[0].name}{others}")
 
     def passages(self, share: int) -> Iterator[Passage]:
-        self.check_unchanged(share)
-        size = 0
+        part, digest, size = self.shares[share].part, xxhash.xxh3_64(), 0
         for passage in self.shares[share].passages():
+            digest.update(passage.data)
             size += len(passage.data)
             passage = clean(passage, self.config)
             yield self.phrases.join(passage) if self.phrases else passage
-        self.check_unchanged(share, self._bytes_seen.setdefault(share, size) != size)
-
-    def check_unchanged(self, share: int, length_differs: bool = False) -> None:
-        part = self.shares[share].part
-        if length_differs or part.has_changed():
+        # A stream may shuffle its sentences anew for each pass.
+        found = size if part.size is None else digest.intdigest()
+        if self.seen.setdefault(share, found) != found:
             raise HogBatchError(
                 f"The text changed between passes in {part.name}. Train on a copy that stays "
                 "as it is."
             )
 
+    def recheck(self, share: int) -> None:
+        """A file's times change with `chmod` or `touch` too, so only its content can tell."""
+        if share not in self._rechecked and self.shares[share].part.may_have_changed():
+            self._rechecked.add(share)
+            for _ in self.passages(share):
+                pass
+
+    def content_digests(self) -> list[str]:
+        """Of all of each part, which for a file means reading it, unless the cache knows."""
+        entry = self.cache_entry("counts", "content")
+        if entry and (stored := entry.load("digests")) is not None:
+            return list(json.loads(stored.tobytes()))
+        digests = [part.content_digest() for part in self.parts]
+        if entry:
+            list(entry.store("digests", [np.frombuffer(json.dumps(digests).encode(), np.uint8)]))
+        return digests
+
 
 class EncodedCorpus:
     """A corpus as ids, with SENTENCE_END after each sentence."""
 
-    def __init__(self, corpus: Corpus, vocabulary: Vocabulary) -> None:
+    def __init__(self, corpus: Corpus, vocabulary: Vocabulary, bytes_to_leave: int = 0) -> None:
+        """The cache of ids leaves this much of its disk free."""
         self.corpus, self._vocabulary = corpus, vocabulary
         self._cache = corpus.cache_entry("ids", vocabulary.digest())
+        if self._cache:
+            self._cache.bytes_to_leave = bytes_to_leave
         self._lookup: Any = None
 
     def ids(self, share: int) -> Iterator[np.ndarray]:
         if self._cache is None:
             return self._encode(share)
-        self.corpus.check_unchanged(share)
         name = f"{share}.ids"
-        return self._cache.load_ids(name) or self._cache.store(name, self._encode(share))
+        if (cached := self._cache.load_ids(name)) is None:
+            return self._cache.store(name, self._encode(share))
+        self.corpus.recheck(share)
+        return cached
 
     def _encode(self, share: int) -> Iterator[np.ndarray]:
         if self._lookup is None:

@@ -38,6 +38,8 @@ class Census:
     pruned_at: int
     checksums: list[int]
     """Of each part's text."""
+    seen: list[tuple[int, int]]
+    """The items of `Corpus.seen`."""
     junk: str | None = None
     """What seems to have gone wrong in reading the text, if anything."""
 
@@ -100,6 +102,7 @@ def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, A
     return {
         "tokens": tokens,
         "checksums": checksums,
+        "seen": list(corpus.seen.items()),
         "kinds": list(kinds),
         "pruned_at": counter.pruned_at(),
     }
@@ -142,6 +145,7 @@ def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
         highest_count,
         max(counter.pruned_at(), *(report["pruned_at"] for report in reports)),
         [sum(values) % 2**64 for values in checksums],
+        [item for report in reports for item in report["seen"]],
     )
     if not pairs and not census.vocabulary.integers:
         census.junk = _diagnose(counter, census)
@@ -168,5 +172,6 @@ def take_census(corpus: Corpus, group: Group, min_count: int, pairs: bool = Fals
             f"{census.pruned_at} at the time) were pruned while counting, and small counts are "
             "too low. Raise data.count_memory_mb for exact counts."
         )
+    corpus.seen.update(census.seen)
     census.vocabulary = replace(census.vocabulary, corpus=corpus.identity)
     return census

@@ -3,9 +3,11 @@
 import functools
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import BinaryIO
+
+import xxhash
 
 from .._errors import HogBatchError, MissingFileError
 from .paths import PathLike
@@ -60,3 +62,14 @@ def local_file(location: PathLike, named: bool = True) -> File:
     return File(
         name, opener, status.st_size, _stamp(path, status), path, seekable=True, named=named
     )
+
+
+def digest_of_copies(files: Iterable[File]) -> str:
+    """Of the local files. One that lies on a network is the same for all who read it."""
+    digest = xxhash.xxh3_64()
+    for file in files:
+        if file.path:
+            with file.open() as stream:
+                while piece := stream.read(1 << 20):
+                    digest.update(piece)
+    return digest.hexdigest()

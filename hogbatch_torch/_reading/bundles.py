@@ -10,7 +10,7 @@ import xxhash
 from .._config import DataConfig
 from .._console import log
 from .._files.decoding import COMPRESSED_SUFFIXES, first_invalid_byte
-from .._files.file import File
+from .._files.file import File, digest_of_copies
 from .._vocabulary.passage import Passage
 from .file_parts import file_part, format_by_name
 from .part import Part
@@ -39,6 +39,9 @@ class Bundle(Part):
         for _, alike in itertools.groupby(self._one_by_one(), lambda passage: passage.kind):
             first, *rest = alike
             yield replace(first, data=b"".join(passage.data for passage in (first, *rest)))
+
+    def content_digest(self) -> str:
+        return digest_of_copies(self._files)
 
     def _as_plain_text(self) -> bytes | None:
         """All of the text at once, unless any file may need more than to be read."""

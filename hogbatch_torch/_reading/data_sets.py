@@ -37,6 +37,13 @@ class DatasetPart(Part):
         else:
             self.most_pieces = dataset.num_shards
 
+    def content_digest(self) -> str:
+        digest = xxhash.xxh3_64(self.identity.encode())
+        if isinstance(self._dataset, datasets.Dataset):
+            for passage in self.passages(0, 1):
+                digest.update(passage.data)
+        return digest.hexdigest()
+
     def passages(self, index: int, count: int) -> Iterator[Passage]:
         piece = self._dataset.shard(count, index, contiguous=True) if count > 1 else self._dataset
         return _stream_passages(piece, self._column, self.name)

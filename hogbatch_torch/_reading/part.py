@@ -24,8 +24,12 @@ class Part(ABC):
     def passages(self, index: int, count: int) -> Iterator[Passage]:
         """The text of one of `count` pieces. It ends with the end of a sentence."""
 
-    def has_changed(self) -> bool:
+    def may_have_changed(self) -> bool:
         return False
+
+    def content_digest(self) -> str:
+        """Unlike `identity`, this covers all that may differ between two machines' copies."""
+        return self.identity
 
 
 def refuse_idle_keys(config: DataConfig, keys: Iterable[str], source: str) -> None:

@@ -11,7 +11,7 @@ import xxhash
 
 from .._config import DataConfig
 from .._files.decoding import Decoder
-from .._files.file import File
+from .._files.file import File, digest_of_copies
 from .._vocabulary.passage import Passage
 from .part import Part
 
@@ -32,8 +32,11 @@ class FilePart(Part):
         if divisible and file.seekable and file.size:
             self.most_pieces = file.size
 
-    def has_changed(self) -> bool:
+    def may_have_changed(self) -> bool:
         return self._file.may_have_changed()
+
+    def content_digest(self) -> str:
+        return digest_of_copies([self._file])
 
 
 class TextFile(FilePart):
