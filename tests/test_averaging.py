@@ -1,6 +1,5 @@
 from collections import Counter
 
-import numpy as np
 import pytest
 import torch
 
@@ -54,7 +53,7 @@ class Twins(Group):
 
 
 def test_each_table_syncs_its_own_hottest_rows():
-    tables = [Table(np.arange(9000), 16), Table(-np.arange(3000), 16)]
+    tables = [Table(torch.arange(9000).flip(0), 16), Table(torch.arange(3000), 16)]
     config = SyncConfig(every_words=10, overlap=False)
     averaging = Averaging(tables, Twins(), config, 2, 1_000_000, 10)
     for table in tables:

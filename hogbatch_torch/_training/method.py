@@ -70,6 +70,10 @@ def asked_minibatch(config: Config) -> str:
     return "window" if config.minibatch == "auto" and window_keys(config) else config.minibatch
 
 
+def default_lr(config: Config) -> float:
+    return 0.05 if config.architecture == "cbow" else 0.025
+
+
 def mean_contexts(config: Config) -> int:
     return 2 * config.window if config.fixed_window else config.window + 1
 

@@ -23,6 +23,7 @@ _VISITS_PER_PRIVATE_COPY = 8
 # private rows; many, only those of words that each of them meets this often in the run.
 _PRIVATE_ROWS_TIMES_COPIES_SQUARED = 16_384
 _TARGETS_PER_PRIVATE_COPY = 10_000
+_MOST_VERY_FREQUENT_ROWS = 256
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,11 @@ def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     """count ** exponent, scaled so that no exponent overflows. Absent words get nothing."""
     logs = np.where(counts > 0, exponent * np.log(np.maximum(counts, 1)), -np.inf)
     return np.exp(logs - logs.max())
+
+
+def most_private_rows(copies: int) -> int:
+    """Twice what the default would take at most. Beyond that, accuracy suffers."""
+    return 2 * max(_PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2, _MOST_VERY_FREQUENT_ROWS)
 
 
 def _private_room(table: Table, rows: int, threads: int) -> tuple[torch.Tensor | None, ...]:
@@ -90,7 +96,10 @@ class Stepper:
         visits = kept / words * self.chunk_size(words * config.epochs // ranks) / self._threads
         worthwhile = int((visits >= _VISITS_PER_PRIVATE_COPY).sum())
         very_frequent = int((kept * config.epochs >= _TARGETS_PER_PRIVATE_COPY * copies).sum())
-        affordable = max(_PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2, min(very_frequent, 256))
+        affordable = max(
+            _PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2,
+            min(very_frequent, _MOST_VERY_FREQUENT_ROWS),
+        )
         return min(worthwhile, affordable)
 
     def chunk_size(self, total_words: int) -> int:

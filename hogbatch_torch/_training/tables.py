@@ -32,11 +32,11 @@ def zeros_on_huge_pages(rows: int, columns: int) -> torch.Tensor:
 class Table:
     """A matrix in training. Rows are padded to whole cache lines, and the padding stays zero."""
 
-    def __init__(self, visits: np.ndarray, dim: int) -> None:
-        """`visits` has a number for each row that grows with how often training meets it."""
-        self.padded = zeros_on_huge_pages(len(visits), padded(dim))
+    def __init__(self, hottest_first: torch.Tensor, dim: int) -> None:
+        """`hottest_first` lists all rows, by how often training meets them."""
+        self.padded = zeros_on_huge_pages(len(hottest_first), padded(dim))
         self.values = self.padded[:, :dim]
-        self.hottest_first = torch.from_numpy(np.argsort(-visits, kind="stable"))
+        self.hottest_first = hottest_first
         self.frozen: torch.Tensor | None = None
 
     def fill(self, rows_of: Callable[[slice], Any], threads: int) -> None:
@@ -59,7 +59,8 @@ class Tables(NamedTuple):
 
 def starting_tables(counts: np.ndarray, dim: int, seed: int, threads: int) -> Tables:
     """`counts` is how often each word occurs in the text."""
-    tables = Tables(Table(counts, dim), Table(counts, dim))
+    by_count = torch.from_numpy(np.argsort(-counts, kind="stable"))
+    tables = Tables(Table(by_count, dim), Table(by_count, dim))
     width = np.float32(2 * _STARTING_NORM * (3 / dim) ** 0.5)
 
     def random_rows(part: slice) -> np.ndarray:

@@ -20,6 +20,11 @@ _LARGEST_DEFAULT_LR_SCALE = 8
 _CELLS_PER_BUFFER = 1 << 22
 
 
+def least_syncs(ranks: int) -> float:
+    """In a run, by default."""
+    return float(64 * ranks**0.75)
+
+
 @dataclass(frozen=True)
 class Schedule:
     every_words: int
@@ -37,8 +42,10 @@ class Schedule:
             gain = ranks * (min(ranks, 32) / 2) ** 0.1
             lr_scale = min(ranks / 2, math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
             momentum = 1 - lr_scale / gain
-        own_words, least_syncs = total_words / ranks, 64 * ranks**0.75
-        every = config.every_words or max(256, min(4 * chunk_words, int(own_words / least_syncs)))
+        own_words = total_words / ranks
+        every = config.every_words or max(
+            256, min(4 * chunk_words, int(own_words / least_syncs(ranks)))
+        )
         # Momentum spreads a change over 1 / (1 - momentum) syncs, and a rare row needs that too.
         period = own_words / every * (1 - momentum) / _SETTLINGS_PER_RARE_ROW
         longest = 1 if config.rows == "all" else 2 ** int(math.log2(max(period, 1)))
@@ -109,8 +116,9 @@ class Averaging:
         self._group, self._config, self._active = group, config, active_ranks
         self.round_words, self.lr_scale = chunk_words, 1.0
         self._replicas: list[_Replica] = []
+        self.schedule: Schedule | None = None
         if group.size > 1:
-            self._schedule = schedule = Schedule.of(config, active_ranks, total_words, chunk_words)
+            self.schedule = schedule = Schedule.of(config, active_ranks, total_words, chunk_words)
             self._rounds_per_sync = math.ceil(schedule.every_words / chunk_words)
             self.round_words = schedule.every_words // self._rounds_per_sync
             self.lr_scale = schedule.lr_scale
@@ -126,9 +134,9 @@ class Averaging:
         summed = self._group.submit(lambda: self._group.sum_in_job(tally.clone()))
         self._tallies.append((tally, summed))
         self._round += 1
-        if self._replicas and self._round % self._rounds_per_sync == 0:
+        if (schedule := self.schedule) and self._round % self._rounds_per_sync == 0:
             sync = self._round // self._rounds_per_sync
-            self._send(lambda count: self._schedule.rows(sync, count))
+            self._send(lambda count: schedule.rows(sync, count))
         return done if self._replicas and self._config.overlap else self._complete()
 
     def settle(self) -> list[tuple[Tensor, Tensor]]:

@@ -134,9 +134,9 @@ class GlooGroup(Group):
 
 
 @contextlib.contextmanager
-def join_group(timeout: float) -> Iterator[Group]:
+def join_group(timeout: float, distributed: bool) -> Iterator[Group]:
     """The ranks that torchrun or the user started, or else this process alone."""
-    with connect(timeout) as gloo:
+    with connect(timeout) if distributed else contextlib.nullcontext() as gloo:
         if gloo is None:
             yield Group()
             return

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import os
+import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -11,10 +11,13 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ..._console import log
 from ..._errors import HogBatchError
+from ..._machine import is_one_of_several_ranks
 
 # Ranks may start far apart: a user's script can do anything before it trains.
 _ARRIVAL = timedelta(minutes=30)
+_SILENT_SECONDS = 10
 
 
 @functools.cache
@@ -60,6 +63,20 @@ def _torchrun_group(timeout: timedelta) -> Any:
 
 
 @contextlib.contextmanager
+def _saying_what_we_wait_for() -> Iterator[None]:
+    message = (
+        f"Waiting up to {_ARRIVAL.seconds // 60} minutes for the other ranks of this job to start "
+        "training too. To train on this rank alone, set distributed=false."
+    )
+    timer = threading.Timer(_SILENT_SECONDS, log.warning, [message])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@contextlib.contextmanager
 def connect(seconds: float) -> Iterator[Any]:
     """None if this process is alone. A process group that the user set up is left as it was."""
     timeout = timedelta(seconds=seconds)
@@ -67,13 +84,16 @@ def connect(seconds: float) -> Iterator[Any]:
         if dist.get_world_size() == 1:
             yield None
             return
-        group: Any = dist.new_group(backend="gloo", timeout=_ARRIVAL)
+        with _saying_what_we_wait_for():
+            group: Any = dist.new_group(backend="gloo", timeout=_ARRIVAL)
         group.set_timeout(timeout)
         try:
             yield group
         finally:
             dist.destroy_process_group(group)
-    elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        yield _torchrun_group(timeout)
+    elif is_one_of_several_ranks():
+        with _saying_what_we_wait_for():
+            group = _torchrun_group(timeout)
+        yield group
     else:
         yield None
