@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 
 import hypothesis
 import pytest
@@ -31,6 +32,10 @@ def isolated(tmp_path_factory):
         patch.setenv("HF_ENDPOINT", "http://127.0.0.1:9")
         patch.setenv("HF_UPDATE_DOWNLOAD_COUNTS", "0")
         patch.setenv("GLOO_SOCKET_IFNAME", "lo")
+        patch.delenv("OMP_NUM_THREADS", raising=False)
+        # A job in the background or under nohup ignores these, and training would too.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
         yield
 
 

@@ -36,6 +36,10 @@ class SlowOnRankOne:
         return iter(Path(self.path).read_text().splitlines())
 
 
+def fail(trainer):
+    raise hb.HogBatchError("the callback failed")
+
+
 def run_job(job):
     options = job["options"] | job.get("on_rank", {}).get(str(RANK), {})
     if job.get("slow"):
@@ -43,6 +47,8 @@ def run_job(job):
     callbacks = []
     if "interrupt_at" in job:
         callbacks = [At(job["interrupt_at"], lambda _: signal.raise_signal(signal.SIGINT))]
+    if "fail_at" in job:
+        callbacks = [At(job["fail_at"], fail)]
     if job.get("own_group"):
         dist.init_process_group("gloo")
     seen.clear()

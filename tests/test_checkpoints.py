@@ -1,6 +1,5 @@
 import gzip
 import json
-import resource
 import signal
 import subprocess
 import threading
@@ -8,23 +7,11 @@ import time
 
 import pytest
 import torch
-from helpers import HOGBATCH, TINY, At, interrupt, settings, topic_sentences, wait_for, write_lines
+from helpers import HOGBATCH, At, interrupt, settings, topic_sentences, wait_for, write_lines
+from interrupting import OPTIONS, assert_identical, train_until
 
 import hogbatch_torch as hb
 from hogbatch_torch._model.checkpoint import CHECKPOINT
-
-OPTIONS = TINY | {"epochs": 4, "sample": 1e-3}
-
-
-def train_until(fraction, source, **options):
-    with pytest.raises(KeyboardInterrupt):
-        hb.train(source, callbacks=[At(fraction, interrupt)], **OPTIONS | options)
-
-
-def assert_identical(first, second):
-    assert torch.equal(first.vectors, second.vectors)
-    assert torch.equal(first.output_vectors, second.output_vectors)
-    assert first.summary["words"] == second.summary["words"]
 
 
 @pytest.mark.parametrize(
@@ -115,20 +102,6 @@ def test_moved_corpus_and_other_threads_resume(tmp_path, corpus, messages):
     (tmp_path / "copy.txt").write_bytes(corpus.read_bytes())
     model = hb.train(tmp_path / "copy.txt", output=tmp_path / "run", **OPTIONS | {"threads": 2})
     assert model.summary["words"] == 4 * 60_000 and any("Resuming" in text for text in messages)
-
-
-def test_full_disk_leaves_the_previous_checkpoint(tmp_path, corpus):
-    train_until(0.3, corpus, output=tmp_path, dim=200)
-    before, limits = (tmp_path / CHECKPOINT).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    fill_disk = At(0, lambda _: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1])))
-    options = OPTIONS | {"output": tmp_path, "dim": 200, "checkpoint.every_seconds": 1e-6}
-    try:
-        with pytest.raises(hb.HogBatchError, match=f"Cannot write .*{CHECKPOINT}"):
-            hb.train(corpus, callbacks=[fill_disk], **options)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert (tmp_path / CHECKPOINT).read_bytes() == before
-    assert not list(tmp_path.glob(".*"))
 
 
 def test_nan_never_replaces_a_good_checkpoint(tmp_path, corpus):

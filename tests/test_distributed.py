@@ -87,6 +87,9 @@ def three(folder, sources, model):
         write_lines(folder / "v1", [["t0w0", "5"]]),
         write_lines(folder / "v2", [["a", "5"]]),
     )
+    edited = write_lines(
+        folder / "edited", [*SENTENCES[:3000], SENTENCES[3001], SENTENCES[3000], *SENTENCES[3002:]]
+    )
     jobs = {name: job(source) for name, source in sources.items()} | {
         "idle ranks": job(write_lines(folder / "tiny.txt", [["a", "b"]])),
         "uneven threads": job(
@@ -103,6 +106,9 @@ def three(folder, sources, model):
         "slow": job(text, {"sync.timeout": 3, "data.cache": False}, slow=True),
         "other config": job(text, on_rank={"2": {"window": 3}}),
         "other text": job(text, on_rank={"1": {"data.source": sources["gzip"]}}),
+        "other middle": job(text, on_rank={"1": {"data.source": edited}}),
+        "callback fails": job(text, {"output": folder / "failed"}, fail_at=0.4),
+        "alone": job(text, {"distributed": False}),
         "other vocab": job(
             text, {"data.vocab": other_vocab[0]}, on_rank={"1": {"data.vocab": other_vocab[1]}}
         ),
@@ -154,12 +160,46 @@ def test_users_group_is_left_open(three):
     [
         ("other config", "window is 5 on rank 0 and 3 on rank 2"),
         ("other text", "file 1 of data.source"),
+        ("other middle", "file 1 of data.source"),
+        ("callback fails", "the callback failed"),
         ("other vocab", "data.vocab"),
         ("missing file", "No such file or folder: nowhere.txt"),
     ],
 )
 def test_every_rank_stops_and_names_the_difference(three, name, message):
     assert all(message in report["error"] for report in three[name])
+
+
+def test_error_on_one_rank_leaves_a_checkpoint_of_all(folder, sources, three):
+    trained = hb.load(folder / "failed").summary
+    assert trained["ranks"] == 3 and 0.4 <= trained["epochs"] / 4 < 0.6
+    assert (
+        hb.train(sources["one file"], output=folder / "failed", **OPTIONS).summary["words"]
+        == 4 * 60_000
+    )
+
+
+def test_ranks_may_train_alone(three):
+    assert [(r["summary"]["ranks"], r["summary"]["words"]) for r in three["alone"]] == [
+        (1, 240_000)
+    ] * 3
+
+
+def test_plain_script_waits_aloud_and_saves_on_all_ranks(tmp_path, corpus):
+    (tmp_path / "script.py").write_text(f"""
+import os, time, hogbatch_torch as hb
+from hogbatch_torch._training.ranks import rendezvous
+rendezvous._SILENT_SECONDS = 0.5
+time.sleep(4 * int(os.environ["RANK"] == "2"))
+model = hb.train({str(corpus)!r}, epochs=1)
+for name in ("v.bin", "v.tsv"):
+    model.export(name)
+model.save("saved")
+""")
+    result = torchrun(3, "script.py", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "Waiting up to 30 minutes" in result.stderr and "distributed=false" in result.stderr
+    assert hb.load(tmp_path / "v.bin").vectors.equal(hb.load(tmp_path / "saved").vectors)
 
 
 def test_resumes_on_other_numbers_of_ranks(folder, sources, three):

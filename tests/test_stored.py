@@ -81,3 +81,14 @@ def test_version_1_checkpoint_reads_its_text_as_it_began(tmp_path, messages):
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
     assert any("Resuming" in text for text in messages)
     assert "\ufeffmarked" in model and model.summary["words"] == 4 * model.counts.sum()
+
+
+@pytest.mark.parametrize("name", ["unfinished", "unconfirmed"])
+def test_files_with_checksums_open_and_resume(tmp_path, messages, name):
+    output = shutil.copytree(V1 / "with-checksums" / name, tmp_path / "run")
+    stored = hb.load(output)
+    assert len(stored) == 26 and stored.summary["minibatch"] == "block"
+    changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
+    assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
+    assert model.vectors.equal(stored.vectors) == (name == "unconfirmed")

@@ -10,8 +10,9 @@ import hogbatch_torch as hb
 
 from .._config import Config
 from .._console import log
-from .._errors import HogBatchError
+from .._errors import HogBatchError, OutputExistsError
 from .._files import any_bytes
+from .._files.replacing import VECTORS, WORD_COUNTS, require_replaceable
 from .._files.writing import atomic, writing
 from .commands import import_torch
 
@@ -30,7 +31,7 @@ _KEYS = {
 }
 _SWITCHES = {"-binary": 0, "-cbow": 0, "-debug": 2, "-hs": 0, "-classes": 0}
 _LACKING = {"-hs": "hierarchical softmax", "-classes": "word classes"}
-_FILES = ("-output", "-save-vocab")
+_FILES = {"-output": VECTORS, "-save-vocab": WORD_COUNTS}
 
 _USAGE = """\
 usage: hogbatch word2vec -train FILE -output FILE [flag value ...]
@@ -75,7 +76,7 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
     for flag, feature in _LACKING.items():
         if rest[flag]:
             raise HogBatchError(f"{flag} {rest[flag]} ({feature}) is not supported. Use {flag} 0.")
-    if "data.source" not in values or not rest.keys() & _FILES:
+    if "data.source" not in values or not rest.keys() & _FILES.keys():
         raise HogBatchError("Give -train FILE, and -output FILE or -save-vocab FILE.")
     values |= {
         "architecture": "cbow" if rest["-cbow"] else "skipgram",
@@ -85,21 +86,35 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
     return Config({key: flag for flag, key in _KEYS.items()}, **values), rest
 
 
+def _check_outputs(config: Config, flags: dict[str, Any]) -> None:
+    """Before training, so that a slip costs no time."""
+    taken = {Path(str(config.data.source)).resolve(): "-train"}
+    for flag in _FILES.keys() & flags.keys():
+        path = Path(flags[flag])
+        if path.is_char_device() or path.is_fifo():
+            continue
+        if (other := taken.setdefault(path.resolve(), flag)) != flag:
+            raise OutputExistsError(f"{flag} and {other} both name {path}. Choose another name.")
+        require_replaceable(path, _FILES[flag])
+        with writing(path):
+            if path.is_dir():
+                raise IsADirectoryError("it is a folder")
+            tempfile.TemporaryFile(dir=path.resolve().parent).close()
+
+
 def run(arguments: Sequence[str]) -> None:
     if not arguments or arguments[0] in ("-h", "-help", "--help"):
         print(_USAGE)
         return
     config, flags = _parse(arguments)
     is_first_rank = os.environ.get("RANK", "0") == "0"
-    for path in (Path(flags[flag]) for flag in _FILES if flag in flags and is_first_rank):
-        with writing(path):
-            if path.is_dir():
-                raise IsADirectoryError("it is a folder")
-            if not path.exists():
-                tempfile.TemporaryFile(dir=path.parent).close()
+    if is_first_rank:
+        _check_outputs(config, flags)
     import_torch()
     from .._model.exports import export
     from .._model.model import contents_of
+    from .._model.run_folder import save_run
+    from .._training.output import rescuing
     from .._training.words import vocabulary_alone
 
     contents = contents_of(hb.Trainer(config).fit()) if "-output" in flags else None
@@ -108,13 +123,9 @@ def run(arguments: Sequence[str]) -> None:
         return
     words = [any_bytes.with_escapes(str(word)) for word in vocabulary.words()]
     if contents:
-        export(
-            Path(flags["-output"]),
-            words,
-            contents.w_in,
-            "binary" if flags["-binary"] else "text",
-            None,
-        )
+        format_ = "binary" if flags["-binary"] else "text"
+        with rescuing(contents, lambda folder: save_run(folder, contents)):
+            export(Path(flags["-output"]), words, contents.w_in, format_, None)
     if "-save-vocab" in flags:
         # The original takes the first word for its end of sentence, and drops it from the text.
         counts = {"</s>": 0} | dict(zip(words, vocabulary.counts.tolist(), strict=True))

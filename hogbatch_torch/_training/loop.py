@@ -1,11 +1,12 @@
 """The training loop of one rank. All ranks go through its rounds in step."""
 
+import contextlib
 import functools
 import math
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from .._corpus.group import Group
 from .._corpus.prefetch import Prefetch
 from .._corpus.shares import deal
 from .._errors import HogBatchError
+from .advice import warn_of_poor_settings
 from .progress import Progress
 from .ranks.averaging import Averaging
 from .run import Run
@@ -36,8 +38,13 @@ class Tally(NamedTuple):
     has_text: float = 0
     interrupted: float = 0
     terminated: float = 0
+    failed: float = 0
     wants_stop: float = 0
     wants_checkpoint: float = 0
+
+    @property
+    def is_cut_short(self) -> bool:
+        return bool(self.has_text and (self.interrupted or self.terminated or self.failed))
 
 
 class Loop:
@@ -58,6 +65,8 @@ class Loop:
             min(group.gather(self._stepper.chunk_size(self._total // active))),
         )
         self._active = active
+        self.error: BaseException | None = None
+        warn_of_poor_settings(self._config, self._averaging.schedule, active, self._total)
         self._loss = self._pairs = 0.0
         self._unconfirmed_words = 0.0
 
@@ -76,14 +85,17 @@ class Loop:
         saved = self._clock = time.perf_counter()
         with Prefetch(chunks) as reader:
             while True:
-                chunk = reader.next(self._is_signalled)
-                outcome = self._train(chunk) if chunk else Outcome()
+                outcome = Outcome()
+                with self.holding_errors():
+                    if not self.error and (chunk := reader.next(self._is_signalled)):
+                        outcome = self._train(chunk)
                 is_due = self._group.rank == 0 and every and time.perf_counter() - saved >= every
                 own = Tally(
                     **outcome._asdict(),
                     has_text=not reader.finished,
                     interrupted=self._signals.received == signal.SIGINT,
-                    terminated=self._signals.received == signal.SIGTERM,
+                    terminated=self._signals.received not in (0, signal.SIGINT),
+                    failed=self.error is not None,
                     wants_stop=self._stop.is_set(),
                     wants_checkpoint=bool(is_due and self._config.output),
                 )
@@ -91,17 +103,30 @@ class Loop:
                 tally = self._confirm(
                     self._averaging.exchange(torch.tensor(own, dtype=torch.float64))
                 )
-                stops = tally.interrupted or tally.terminated or tally.wants_stop
+                stops = tally.is_cut_short or tally.wants_stop
                 if stops or tally.wants_checkpoint or not tally.has_text:
                     self._settle()
                 if stops or not tally.has_text:
                     return tally
-                if tally.words and position.words < self._total:
-                    report(self.progress())
+                if tally.words and position.words < self._total and not self.error:
+                    with self.holding_errors():
+                        report(self.progress())
                 if tally.wants_checkpoint:
                     save()
                     saved = time.perf_counter()
                 self._clock = time.perf_counter()  # callbacks and checkpoints are not training
+
+    @contextlib.contextmanager
+    def holding_errors(self) -> Iterator[None]:
+        """Keeps an error for later, so that all ranks can stop in step and the weights be saved."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self._signals.received:  # a second Ctrl-C
+                raise
+            self._signals.received = signal.SIGINT
+        except BaseException as error:
+            self.error = self.error or error
 
     def progress(self) -> Progress:
         position = self._position

@@ -23,6 +23,8 @@ class Position:
     syncs: int = 0
     bytes_sent: int = 0
     wait_seconds: float = 0.0
+    is_saved: bool = False
+    """Whether the run has ended here, and its folder is whole."""
     edition: int = DataConfig.edition
     """Of the readers. See Note [Editions]."""
 

@@ -17,13 +17,13 @@ from .._errors import HogBatchError, MissingFileError
 from .._files.paths import cache_folder
 from .._files.versioned import fingerprint
 from .._machine import default_threads, require_memory
-from .._model.contents import Contents, table_sizes
+from .._model.contents import Contents, stored_bytes, table_sizes
 from .._reading.sources import recognise_locations
 from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
 from .identity import Identity, former_settings, require_agreement, settings_of
-from .method import window_keys
+from .method import default_lr, window_keys
 from .position import Position
 from .resuming import Resumption
 from .run import Run
@@ -49,8 +49,9 @@ def _resolve(config: Config) -> Config:
         raise MissingFileError(f"No such file or folder: {config.data.vocab}. Check data.vocab.")
     # As Locations, a list of files reaches the saved config.
     config = config.replace(data={"source": recognise_locations(config.data.source)})
-    lr = config.lr or (0.05 if config.architecture == "cbow" else 0.025)
-    return config.replace(lr=lr, threads=config.threads or default_threads())
+    return config.replace(
+        lr=config.lr or default_lr(config), threads=config.threads or default_threads()
+    )
 
 
 def _agreed_settings(
@@ -86,6 +87,12 @@ def _agreed_parts(corpus: Corpus, group: Group) -> Identity:
     require_agreement(group, facts, "Give every rank the whole corpus: they divide it.")
     parts = {f"file {n} of data.source": part.identity for n, part in enumerate(corpus.parts, 1)}
     require_agreement(group, parts, "Give every rank the same corpus: they divide it.")
+    if group.size > 1:
+        # A rank reads only its own shares, and would never meet a difference in another's.
+        stamps = group.gather(fingerprint([part.stamp for part in corpus.parts]))
+        if len(set(stamps)) > 1 or not all(part.stamp for part in corpus.parts):
+            contents = dict(zip(parts, corpus.content_digests(), strict=True))
+            require_agreement(group, contents, "Give every rank the same corpus: they divide it.")
     return {"parts": [[part.name, part.identity] for part in corpus.parts]}
 
 
@@ -141,7 +148,10 @@ def prepare(config: Config, group: Group) -> Run:
         counts = vocabulary.counts
     require_words(vocabulary, census, config)
     _require_room(config, vocabulary, group.size)
-    text = EncodedCorpus(corpus, vocabulary)
+    # A checkpoint stays until the next one, or the finished run, is whole.
+    text = EncodedCorpus(
+        corpus, vocabulary, 2 * stored_bytes(vocabulary, config.dim) if config.output else 0
+    )
 
     if position := resumption.position:
         config = config.replace(**former_settings(position.identity))

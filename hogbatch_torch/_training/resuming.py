@@ -9,9 +9,10 @@ from .._config import Config
 from .._console import log
 from .._corpus.group import Group
 from .._errors import HogBatchError
-from .._files.versioned import reading
+from .._files.versioned import read_json, reading
 from .._model.checkpoint import CHECKPOINT, load_checkpoint
 from .._model.contents import Contents
+from .._model.run_folder import UNCONFIRMED, finished_run_error, is_finished, load_run
 from .._model.tensors import row_slices
 from .._vocabulary.vocabulary import Vocabulary
 from .identity import Identity, changes
@@ -32,13 +33,19 @@ class Resumption:
     def require_same(self, identity: Identity) -> None:
         """Refuses a checkpoint of another run, or with `overwrite` lets go of it."""
         if self.position and (changed := changes(self.position.identity, identity)):
+            if not self._overwrite and self.position.is_saved:
+                raise finished_run_error(Path(str(self._output)))
             if not self._overwrite:
                 raise HogBatchError(
                     f"{self._output} holds the checkpoint of another run: {'; '.join(changed)}. "
                     "Restore that to resume, choose another output, or set overwrite=true to start "
                     "again."
                 )
-            log.info(f"Starting again, because {changed[0]}.")
+            if not self.position.is_saved:
+                log.warning(
+                    f"Starting again, because {changed[0]}. The checkpoint in {self._output} will "
+                    "be replaced: stop now and move it, to keep it."
+                )
             self.position = self._contents = None
 
     def vocabulary(self, integers: bool, corpus: str | None) -> Vocabulary:
@@ -49,6 +56,7 @@ class Resumption:
     def restore(self, run: Run) -> None:
         if self._contents:
             run.contents.metrics[:] = self._contents.metrics
+            run.contents.summary.update(self._contents.summary)
             for name, matrix in self._contents.matrices().items():
                 for part in row_slices(matrix):
                     getattr(run.tables, name).values[part] = matrix[part]
@@ -58,15 +66,20 @@ class Resumption:
         log.info(f"Resuming from the checkpoint in {self._output}, at {done:.0%}.")
 
     def _load(self, folder: Path) -> Position | None:
-        if not (folder / CHECKPOINT).exists():
-            return None
+        """A finished run that nobody has seen finish counts as its own last checkpoint."""
         try:
-            contents, stored = load_checkpoint(folder)
-            with reading(folder / CHECKPOINT):
+            if (path := folder / CHECKPOINT).exists():
+                contents, stored = load_checkpoint(folder)
+            elif (path := folder / UNCONFIRMED).exists() and is_finished(folder):
+                contents, stored = load_run(folder), read_json(path).get("position", {})
+            else:
+                return None
+            with reading(path):
                 position = Position.from_json(stored)
-        except HogBatchError:
+        except HogBatchError as error:
             if not self._overwrite:
                 raise
+            log.warning(f"Starting again, and replacing what cannot be resumed: {error}")
             return None
         self._contents = contents
         return position

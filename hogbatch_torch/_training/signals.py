@@ -1,22 +1,26 @@
-"""Turns Ctrl-C and SIGTERM into a request to stop between two chunks."""
+"""Turns the signals that would end the process into a request to stop between two chunks."""
 
+import os
 import signal
 import threading
 import time
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 # torchrun passes on a Ctrl-C that its workers have had from the terminal already.
 _ECHO_SECONDS = 1.0
+_ALWAYS = (signal.SIGINT, signal.SIGTERM)
+# A dropped connection, and schedulers' warnings. A handler of the user's own stays.
+_UNLESS_HANDLED = (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 
 
-class Terminated(SystemExit):
-    """Ends the program as SIGTERM would have."""
-
-    def __init__(self) -> None:
-        super().__init__(128 + signal.SIGTERM)
+def ending_for(number: int) -> BaseException:
+    """Ends the program as the signal would have."""
+    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
 
 
 class Signals:
+    _active: ClassVar[list["Signals"]] = []
+
     def __init__(self) -> None:
         self.received = 0
         self._when = 0.0
@@ -24,17 +28,29 @@ class Signals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) is not None:  # None was set outside Python
+            for number in (*_ALWAYS, *_UNLESS_HANDLED):
+                handler = signal.getsignal(number)  # None if it was set outside Python
+                if handler == signal.SIG_DFL or (number in _ALWAYS and callable(handler)):
                     self._before[number] = signal.signal(number, self._receive)
+        self._active.append(self)
         return self
 
     def __exit__(self, *error: object) -> None:
+        if self in self._active:
+            self._active.remove(self)
         for number, handler in self._before.items():
             signal.signal(number, handler)
+
+    @classmethod
+    def leave_all(cls) -> None:
+        for signals in cls._active[::-1]:
+            signals.__exit__()
 
     def _receive(self, number: int, frame: object) -> None:
         if not self.received:
             self.received, self._when = number, time.monotonic()
         elif number == signal.SIGINT and time.monotonic() - self._when > _ECHO_SECONDS:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait for the checkpoint
+
+
+os.register_at_fork(after_in_child=Signals.leave_all)

@@ -1,6 +1,7 @@
 """The public face of training."""
 
 import contextlib
+import functools
 import logging
 import math
 import signal
@@ -12,21 +13,21 @@ from typing import Any
 
 from .. import __version__, _native
 from .._config import Config
-from .._console import Bar, at_least, log
+from .._console import Bar, at_least, log, safe_message
 from .._corpus.group import Group
 from .._errors import HogBatchError
 from .._machine import default_threads, using_threads
-from .._model.checkpoint import save_checkpoint
 from .._model.model import Model, model_of
-from .._model.run_folder import claim, save_run
+from .._model.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
 from . import backends
+from .evaluation import Evaluation
 from .loop import Loop
+from .output import Output
 from .preparation import prepare
 from .progress import Progress
 from .ranks.gloo_group import join_group
-from .reporting import Evaluation, MetricsLog
 from .run import Run
-from .signals import Signals, Terminated
+from .signals import Signals, ending_for
 
 
 class Callback:
@@ -42,7 +43,7 @@ class Callback:
         """An epoch's worth of words is done."""
 
     def on_end(self, trainer: "Trainer") -> None:
-        """Training has stopped, for whatever reason."""
+        """Training has stopped, for whatever reason, and the run or its checkpoint is saved."""
 
 
 class Trainer:
@@ -81,7 +82,7 @@ class Trainer:
     def fit(self) -> Model:
         """Trains, and saves the run if the config has an `output`.
 
-        Ctrl-C writes a checkpoint and then raises KeyboardInterrupt. `model` is usable after that,
+        A signal or an error writes a checkpoint before it is raised. `model` is usable after that,
         and calling `fit` again carries on.
         """
         if self._is_done:
@@ -91,17 +92,22 @@ class Trainer:
         backends.candidates()  # and so is a wrong HOGBATCH_BACKEND
         with contextlib.ExitStack() as stack:
             stack.enter_context(using_threads(config.threads or default_threads()))
-            group = stack.enter_context(join_group(config.sync.timeout))
+            group = stack.enter_context(join_group(config.sync.timeout, config.distributed))
             level = logging.INFO if config.progress else logging.WARNING
             stack.enter_context(at_least(logging.ERROR if group.rank else level))
-            self._folder = Path(config.output) if config.output and group.rank == 0 else None
-            if self._folder:
-                stack.enter_context(claim(self._folder, config.overwrite))
+            folder = Path(config.output) if config.output and group.rank == 0 else None
+            if folder:
+                stack.enter_context(claim(folder))
+                # Whether an unconfirmed run is this one shows when it is resumed.
+                require_nothing_to_lose(folder, config.overwrite or (folder / UNCONFIRMED).exists())
             self._evaluation = Evaluation(config if group.rank == 0 else Config())
             self._run = self._run or self._prepare(group)
-            received = self._train(self._run, group, stack.enter_context(Signals()))
-        if received:
-            raise Terminated if received == signal.SIGTERM else KeyboardInterrupt
+            self._output = Output(folder, self._run)
+            signals = stack.enter_context(Signals())
+            self._train(self._run, group, signals)
+        if signals.received:
+            raise ending_for(signals.received)
+        self._output.confirm()
         self._is_done = True
         return self.model
 
@@ -114,67 +120,64 @@ class Trainer:
         self._has_opened_source = True
         return prepare(self.config, group)
 
-    def _train(self, run: Run, group: Group, signals: Signals) -> int | None:
-        """Returns the signal that cut the run short, if one did."""
+    def _train(self, run: Run, group: Group, signals: Signals) -> None:
         loop = Loop(run, group, signals, self._stop)
-        self._reported = loop.progress()
-        is_fresh = not run.position.words
+        with contextlib.ExitStack() as endings:
+            for callback in self._callbacks if group.rank == 0 else ():
+                callback.on_start(self)
+                endings.callback(callback.on_end, self)
+            if not run.position.is_saved:
+                self._train_and_save(run, group, loop, signals)
+            # Each rank waits here until rank 0 has saved, and learns who has failed.
+            reasons = group.gather(loop.error and (safe_message(loop.error) or repr(loop.error)))
+            if loop.error:
+                raise loop.error
+            for rank, reason in enumerate(reasons):
+                if reason:
+                    raise HogBatchError(f"Rank {rank} stopped: {reason}")
+
+    def _train_and_save(self, run: Run, group: Group, loop: Loop, signals: Signals) -> None:
         log.info(
             f"Training on {group.size} rank(s) of {run.config.threads} thread(s), with "
             f"{loop.method}."
         )
-        callbacks = self._callbacks if group.rank == 0 else []
-        self._metrics = MetricsLog(run.contents, self._folder)
-        self._bar = Bar("training", self._reported.fraction)
-
-        def report(progress: Progress, is_last: bool = False) -> None:
-            try:
-                self._report(run, callbacks, progress, is_last)
-            except KeyboardInterrupt:
-                signals.received = signal.SIGINT
+        self._reported = start = loop.progress()
 
         def checkpoint() -> None:
             self._summarise(run, group, loop)
-            if self._folder:
-                save_checkpoint(self._folder, run.contents, run.position.to_json())
+            self._output.try_checkpoint()
 
-        with contextlib.ExitStack() as endings:
-            endings.callback(self._bar.close)
-            for callback in callbacks:
-                callback.on_start(self)
-                endings.callback(callback.on_end, self)
+        with contextlib.closing(Bar("training", start.fraction)) as bar:
+            report = functools.partial(self._report, run, group, bar)
             tally = loop.train(report, checkpoint)
-            is_cut_short = tally.has_text and (tally.interrupted or tally.terminated)
-            if not is_cut_short:
-                report(loop.progress(), is_last=True)
-        if is_cut_short:
-            checkpoint()
-            place = f" The checkpoint is in {self._folder}: run again to resume."
-            log.info(f"Stopped at {loop.progress().fraction:.0%}.{place if self._folder else ''}")
-            return signal.SIGTERM if tally.terminated else signal.SIGINT
-        if is_fresh and not loop.has_learnt and not tally.wants_stop:
+            if not tally.is_cut_short:
+                with loop.holding_errors():
+                    report(loop.progress(), is_last=True)
+        self._summarise(run, group, loop)
+        if tally.is_cut_short:
+            log.info(f"Stopped at {loop.progress().fraction:.0%}.")
+            if not tally.failed or run.position.words > start.words:
+                self._output.checkpoint()
+            if not tally.failed and not signals.received:  # another rank's
+                signals.received = signal.SIGTERM if tally.terminated else signal.SIGINT
+            return
+        if not start.words and not loop.has_learnt and not tally.wants_stop:
             log.warning(
                 f"Nothing was learnt: of the {run.position.epoch_words:,} words, no two stood in "
                 "one sentence after subsampling. Give a sentence per line, or set sample=0."
             )
-        self._summarise(run, group, loop)
-        if self._folder:
-            save_run(self._folder, run.contents)
-            log.info(f"Saved the run in {self._folder}.")
-        else:
-            run.contents.require_finite()
-        return signals.received
+        self._output.finish()
 
     def _report(
-        self, run: Run, callbacks: list[Callback], progress: Progress, is_last: bool
+        self, run: Run, group: Group, bar: Bar, progress: Progress, is_last: bool = False
     ) -> None:
         before = self._reported.epoch
         if is_last or self._evaluation.is_due(before, progress.epoch):
             progress = replace(progress, scores=self._evaluation.score(run.contents))
         self._reported = progress
-        self._bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
-        self._metrics.add(progress)
-        for callback in callbacks:
+        bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
+        self._output.record(progress)
+        for callback in self._callbacks if group.rank == 0 else ():
             callback.on_progress(self, progress)
             for _ in range(math.floor(before), math.floor(progress.epoch)):
                 callback.on_epoch_end(self, progress)
@@ -186,7 +189,9 @@ class Trainer:
             epochs=progress.epoch,
             train_seconds=progress.seconds,
             words_per_second=progress.words_per_second,
-            loss=progress.loss,
+            loss=progress.loss
+            if loop.has_learnt
+            else run.contents.summary.get("loss", progress.loss),
             scores=self._reported.scores,
             vocab_size=len(run.contents.vocabulary),
             dim=run.config.dim,

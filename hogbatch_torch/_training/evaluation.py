@@ -1,41 +1,13 @@
-"""What every run reports: its metrics and its scores."""
+"""The scores that a run takes as it goes."""
 
-import json
 import math
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from .._config import Config
 from .._console import log
 from .._errors import MissingExtraError
-from .._files.writing import writing
 from .._model.contents import Contents
 from .._model.evaluate import Scorer, read_pairs, read_questions, set_names
-from .._model.run_folder import METRICS, is_finished, write_settings
-from .progress import Progress
-
-
-class MetricsLog:
-    """Keeps a record per half percent of the run, and one at least every half minute."""
-
-    def __init__(self, contents: Contents, folder: Path | None) -> None:
-        self._records = contents.metrics
-        # A finished run that is being replaced stays whole until the new one is.
-        self._folder = None if folder is None or is_finished(folder) else folder
-        if self._folder:
-            write_settings(self._folder, contents)
-
-    def add(self, progress: Progress) -> None:
-        if self._records and not progress.scores and progress.fraction < 1:
-            last = self._records[-1]
-            is_soon = progress.seconds < last["seconds"] + 30
-            if is_soon and progress.fraction < last["fraction"] + 0.005:
-                return
-        self._records.append(record := asdict(progress))
-        if self._folder:
-            with writing(self._folder / METRICS), (self._folder / METRICS).open("a") as file:
-                file.write(json.dumps(record) + "\n")
 
 
 class Evaluation:
