@@ -6,6 +6,7 @@ import statistics
 import time
 from pathlib import Path
 
+import xxhash
 from common import PAPER, write_results
 from gensim.test.utils import datapath
 
@@ -38,7 +39,9 @@ def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
         counter = classes._Counter(1 << 32, False)
         return [counter.add(passage, False) for passage in passages]
 
+    ids = b"".join(piece.tobytes() for share in shares for piece in text.ids(share))
     stages = {
+        "checksum of cached ids (serial)": lambda: xxhash.xxh3_64_digest(ids),
         "read text (serial)": lambda: [
             len(b.data) for share in shares for b in corpus.passages(share)
         ],
@@ -53,6 +56,13 @@ def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
         rates = {name: int(model.counts.sum()) / seconds(work) for name, work in stages.items()}
     one_epoch = hb.train(source, **PAPER | {"epochs": 1, "threads": 1, "progress": False})
     return rates | {"train": one_epoch.summary["words_per_second"]}
+
+
+def checksum_share(model: hb.Model, train_rate: float) -> float:
+    """Of the paper's five epochs on one thread: the checksum of a save, and that of a load."""
+    matrices = model.vectors.numpy(), model.output_vectors.numpy()
+    hashing = 2 * seconds(lambda: [xxhash.xxh3_64_digest(matrix.data) for matrix in matrices])
+    return hashing / (PAPER["epochs"] * int(model.counts.sum()) / train_rate)
 
 
 def analogy_times(model: hb.Model) -> dict[str, float]:
@@ -73,9 +83,15 @@ def main() -> None:
     model = hb.train(args.corpus, **PAPER | {"epochs": 1, "progress": False})
     rates, times = stage_rates(args.corpus, model), analogy_times(model)
     for name, rate in rates.items():
-        print(f"{name:26}{rate / 1e6:7.1f}M words/s, {rate / rates['train']:.0f}x training")
+        print(f"{name:32}{rate / 1e6:7.1f}M words/s, {rate / rates['train']:.0f}x training")
+    share = checksum_share(model, rates["train"])
+    print(f"checksums of the model: {share:.2%} of the training time")
     print(f"analogies: {times['ours']:.2f} s, and {times['gensim']:.2f} s in gensim")
-    write_results(args.out, "stages", {"words_per_second": rates, "analogy_seconds": times})
+    write_results(
+        args.out,
+        "stages",
+        {"words_per_second": rates, "model_checksum_share": share, "analogy_seconds": times},
+    )
 
 
 if __name__ == "__main__":
