@@ -156,6 +156,13 @@ def test_npz_is_not_gzipped(tmp_path, small):
         small.export(tmp_path / "v.npz.gz")
 
 
+def test_vocabulary_written_in_parts_is_plain_json(tmp_path):
+    words = [f'é"{n}' for n in range(40_000)]
+    hb.Model(words, torch.ones(40_000, 1), range(40_000)).save(tmp_path)
+    expected = {"format_version": 1, "corpus": None, "words": words, "counts": list(range(40_000))}
+    assert json.loads((tmp_path / "vocab.json").read_bytes()) == expected
+
+
 def test_embedding_is_a_copy(small):
     layer, index = small.to_embedding(freeze=False)
     assert torch.equal(layer(torch.tensor(index["café"])), small["café"])

@@ -1,7 +1,8 @@
 """The words of a model and their counts."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,11 +14,14 @@ import xxhash
 from .._errors import HogBatchError
 from .._files.paths import PathLike, existing
 from .._files.small_text import read_small_text
-from .._files.versioned import read_json, reading, write_json
+from .._files.versioned import FORMAT_VERSION, read_json, reading
+from .._files.writing import atomic
 from .._native import classes
 from .arrays import binary_array, integer_array, numbers_of, words_from_tensors, words_to_tensors
 
 VOCABULARY_FILE = "vocab.json"
+
+_WORDS_PER_WRITE = 1 << 14
 
 Word = str | int
 
@@ -88,8 +92,26 @@ class Vocabulary:
         return cls(tokens, tensors["counts"].numpy(), integers, corpus)
 
     def save(self, path: Path) -> None:
-        content = {"corpus": self.corpus, "words": self.words(), "counts": self.counts.tolist()}
-        write_json(path, content)
+        """In parts, since all words as Python's strings would be a run's peak of memory."""
+        parts = [
+            slice(start, start + _WORDS_PER_WRITE)
+            for start in range(0, len(self), _WORDS_PER_WRITE)
+        ]
+        lists = {
+            "words": (replace(self, tokens=self.tokens[part]).words() for part in parts),
+            "counts": (self.counts[part].tolist() for part in parts),
+        }
+        with atomic(path) as file:
+            file.write(
+                json.dumps({"format_version": FORMAT_VERSION, "corpus": self.corpus})[:-1].encode()
+            )
+            for key, pieces in lists.items():
+                file.write(f', "{key}": ['.encode())
+                for number, items in enumerate(pieces):
+                    text = json.dumps(items, ensure_ascii=False)[1:-1]
+                    file.write((f", {text}" if number else text).encode())
+                file.write(b"]")
+            file.write(b"}\n")
 
     @classmethod
     def load(cls, location: PathLike, encoding: str = "utf-8") -> Self:
