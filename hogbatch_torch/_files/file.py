@@ -1,5 +1,6 @@
 """A file to read, wherever it lies."""
 
+import contextlib
 import functools
 import os
 import stat
@@ -25,6 +26,19 @@ class File:
     one_shot: bool = False
     named: bool = True
     """False for a file that was only found in a folder."""
+
+    def read_whole(self) -> bytes:
+        """For a small local file in three system calls, where a stream would take seven."""
+        if self.path is not None and self.size is not None:
+            with contextlib.suppress(OSError):
+                handle = os.open(self.path, os.O_RDONLY)
+                try:
+                    if len(data := os.read(handle, self.size + 1)) == self.size:
+                        return data
+                finally:
+                    os.close(handle)
+        with self.open() as stream:
+            return stream.read()
 
     def may_have_changed(self) -> bool:
         """A file that has been moved away has not changed."""

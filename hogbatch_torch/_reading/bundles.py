@@ -30,6 +30,9 @@ class Bundle(Part):
         self.identity = xxhash.xxh3_64_hexdigest(str([file.size for file in files]).encode())
         stamps = "\n".join(str(file.stamp) for file in files)
         self.stamp = xxhash.xxh3_128_hexdigest(stamps.encode(errors="surrogateescape"))
+        endings = {file.name.rpartition("/")[2].partition(".")[2] for file in files}
+        formats = {config.format or format_by_name(f"name.{ending}") for ending in endings}
+        self._may_be_plain = config.encoding == "utf-8" and formats <= {None, "text"}
         self._skipped: set[str] = set()
 
     def passages(self, index: int, count: int) -> Iterator[Passage]:
@@ -45,15 +48,9 @@ class Bundle(Part):
 
     def _as_plain_text(self) -> bytes | None:
         """All of the text at once, unless any file may need more than to be read."""
-        config = self._config
-        endings = {file.name.rpartition("/")[2].partition(".")[2] for file in self._files}
-        formats = {config.format or format_by_name(f"name.{ending}") for ending in endings}
-        if config.encoding != "utf-8" or formats - {None, "text"}:
+        if not self._may_be_plain:
             return None
-        texts = []
-        for file in self._files:
-            with file.open() as stream:
-                texts.append(stream.read())
+        texts = [file.read_whole() for file in self._files]
         text = b"\n".join([*texts, b""])
         is_suspect = any(each.lstrip().startswith(_SUSPECT_STARTS) for each in texts)
         return None if is_suspect or b"\0" in text or first_invalid_byte(text) is not None else text

@@ -33,7 +33,8 @@ def is_url(location: str) -> bool:
 
 
 def _in_order(paths: Iterable[str]) -> list[str]:
-    return sorted(paths, key=lambda path: path.split("/"))
+    """By folder first: a/b comes before a.txt."""
+    return sorted(paths, key=lambda path: path.replace("/", "\0"))
 
 
 class _Disk:
