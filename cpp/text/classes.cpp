@@ -1,5 +1,4 @@
-// The counter and the look-up table as private torch classes. Words cross as Arrow lays them out:
-// one tensor of bytes, and one of the offsets between words.
+// The counter and the look-up table as private torch classes.
 #include <ATen/ops/empty.h>
 #include <torch/custom_class.h>
 #include <torch/library.h>
@@ -7,27 +6,12 @@
 #include "common/checks.h"
 #include "text/counter.h"
 #include "text/lookup.h"
+#include "text/words.h"
 
 namespace hogbatch {
 namespace {
 
 using at::Tensor;
-
-std::string_view as_text(const Tensor& bytes) {
-  const auto span = checked_span<uint8_t>("bytes", bytes);
-  return {reinterpret_cast<const char*>(span.data()), span.size()};
-}
-
-template <typename Visit>
-void for_each_word(const Tensor& bytes, const Tensor& offsets, Visit visit) {
-  const std::string_view text = as_text(bytes);
-  const auto edges = checked_span<int64_t>("offsets", offsets);
-  for (size_t i = 0; i + 1 < edges.size(); ++i) {
-    TORCH_CHECK(0 <= edges[i] && edges[i] < edges[i + 1] && edges[i + 1] <= std::ssize(text),
-                "word ", i, " is empty or lies outside the bytes");
-    visit(i, text.substr(edges[i], edges[i + 1] - edges[i]));
-  }
-}
 
 template <typename Piece>
 Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type) {
@@ -53,8 +37,8 @@ struct CounterClass : torch::CustomClassHolder {
   void merge(Tensor bytes, Tensor offsets, Tensor counts) {
     const auto values = checked_span<int64_t>("counts", counts);
     TORCH_CHECK(counts.numel() + 1 == offsets.numel(), "there must be one count per word");
-    for_each_word(bytes, offsets,
-                  [&](size_t i, std::string_view word) { counter.add_word(word, values[i]); });
+    const Words words(bytes, offsets);
+    for (int64_t i = 0; i < words.size(); ++i) counter.add_word(words[i], values[i]);
     counter.enforce_limit();
   }
 
@@ -88,8 +72,8 @@ struct CounterClass : torch::CustomClassHolder {
 
 struct LookupClass : torch::CustomClassHolder {
   LookupClass(Tensor bytes, Tensor offsets) {
-    check_range("the number of offsets", offsets.numel(), 1, INT32_MAX);
-    for_each_word(bytes, offsets, [&](size_t i, std::string_view word) { table[Key(word)] = i; });
+    const Words words(bytes, offsets);
+    for (int64_t i = 0; i < words.size(); ++i) table[Key(words[i])] = i;
   }
 
   Tensor ids(Tensor passage, bool tokenized, bool in_sentence) {
