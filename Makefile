@@ -34,7 +34,8 @@ sanitize: $(VENV)/dev
 	cd build/asan/lib && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ../../../$(VENV)/bin/python -m pytest --capture=sys -k "not compiles" \
-	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_blocks.py test_splitting.py test_phrases.py)
+	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_blocks.py test_composing.py test_tree.py \
+	    test_splitting.py test_phrases.py)
 
 # Needs clang with libFuzzer. The two fuzzers run side by side.
 FUZZ_SECONDS ?= 600
@@ -56,6 +57,8 @@ $(VENV)/built: $(VENV)/tools setup.py pyproject.toml $(CPP)
 	$(INSTALL) .
 	touch $@
 
+# fastText, which the tests compare with, is built with pybind11.
 $(VENV)/dev: $(VENV)/tools pyproject.toml
+	$(VENV)/bin/pip install pybind11
 	$(INSTALL) ".[dev]"
 	touch $@ $(VENV)/built

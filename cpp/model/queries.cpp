@@ -1,0 +1,62 @@
+// What a trained model needs from C++. Its matrices may be mapped from a file at any offset.
+#include <ATen/ops/zeros.h>
+#include <torch/library.h>
+
+#include "common/checks.h"
+
+namespace hogbatch {
+namespace {
+
+using at::Tensor;
+using UnalignedFloat __attribute__((aligned(1))) = float;
+
+constexpr int64_t kCellsWorthAThread = 1 << 16;
+
+struct StoredMatrix {
+  explicit StoredMatrix(const Tensor& matrix) {
+    check_tensor("matrix", matrix, at::kFloat, 2);
+    rows = matrix.size(0), dim = matrix.size(1), stride = matrix.stride(0);
+    TORCH_CHECK(dim <= 1 || matrix.stride(1) == 1, "matrix must have contiguous rows, got strides ",
+                matrix.strides());
+    data = static_cast<const UnalignedFloat*>(matrix.const_data_ptr());
+  }
+
+  const UnalignedFloat* row(int64_t id) const { return data + id * stride; }
+
+  const UnalignedFloat* data;
+  int64_t rows, dim, stride;
+};
+
+// Row i of the result sums the rows named from lists[offsets[i]] up to lists[offsets[i + 1]].
+// -1 names a row of zeros.
+Tensor sum_lists(const Tensor& given, const Tensor& offsets, const Tensor& lists) {
+  const StoredMatrix matrix(given);
+  const auto edges = checked_span<int64_t>("offsets", offsets);
+  const auto ids = checked_span<int32_t>("lists", lists);
+  check_range("the length of offsets", edges.size(), 1, INT64_MAX);
+  check_indices("offsets", edges, 0, ids.size() + 1);
+  check_indices("lists", ids, -1, matrix.rows);
+  const int64_t count = edges.size() - 1, dim = matrix.dim;
+  Tensor sums = at::zeros({count, dim}, at::kFloat);
+  const int64_t cells_per_list = 1 + dim * ids.size() / edges.size();
+  at::parallel_for(0, count, kCellsWorthAThread / cells_per_list, [&](int64_t begin, int64_t end) {
+    for (int64_t list = begin; list < end; ++list) {
+      float* const sum = sums.mutable_data_ptr<float>() + list * dim;
+      for (int64_t i = edges[list]; i < edges[list + 1]; ++i) {
+        if (ids[i] < 0) continue;
+        const UnalignedFloat* const row = matrix.row(ids[i]);
+#pragma omp simd
+        for (int64_t d = 0; d < dim; ++d) sum[d] += row[d];
+      }
+    }
+  });
+  return sums;
+}
+
+}  // namespace
+
+TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
+  m.def("_sum_lists(Tensor matrix, Tensor offsets, Tensor lists) -> Tensor", sum_lists);
+}
+
+}  // namespace hogbatch
