@@ -11,9 +11,11 @@
 // hogbatch_torch/_reference.py has the plain version of each step.
 #include "window/kernel.h"
 
+#include "window/composing.h"
 #include "window/gradients.h"
 #include "window/skipgram.h"
 #include "window/step_memory.h"
+#include "window/tree_step.h"
 
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
@@ -28,6 +30,7 @@ FLATTEN float cbow_step(const Step& step) {
   float* mean = scratch.new_input(0);
   const float* g = scratch.g();
   const int64_t half = step.num_upcoming / 2;
+  const Vec share(1.f / (step.num_in + step.more_terms));
   for_columns<kStrip>(step.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
     Upcoming{step.upcoming, half}.prefetch(columns);
@@ -36,7 +39,7 @@ FLATTEN float cbow_step(const Step& step) {
     for (int64_t n = 1; n < step.num_in; ++n) {
       UNROLL for (int u = 0; u < U; ++u) sum[u] = sum[u] + columns.load(step.in[n], u);
     }
-    UNROLL for (int u = 0; u < U; ++u) columns.store(mean, u, sum[u] * Vec(1.f / step.num_in));
+    UNROLL for (int u = 0; u < U; ++u) columns.store(mean, u, sum[u] * share);
   });
   const float loss = gradients(step, &mean, Constant<1>());
 
@@ -99,6 +102,12 @@ FLATTEN float hogwild_step(const Step& step) {
 
 }  // namespace
 
-const Kernel kernel{C10_STRINGIZE(CPU_CAPABILITY), hogbatch_step, hogwild_step, cbow_step};
+const Kernel kernel{C10_STRINGIZE(CPU_CAPABILITY),
+                    hogbatch_step,
+                    hogwild_step,
+                    cbow_step,
+                    tree_step,
+                    compose,
+                    spread};
 
 }  // namespace hogbatch::CPU_CAPABILITY

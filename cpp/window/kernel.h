@@ -24,21 +24,41 @@ struct Step {
   float lr;
   bool wants_loss;
   float* scratch;  // scratch_floats() long, and 64-byte aligned
+  // For CBOW: if `in` holds sums of rows, how many more rows they are sums of than there are sums.
+  int64_t more_terms = 0;
 };
+
+// For the tree's step, Step::out must have room for this many more rows.
+constexpr int kSpareOutputs = 8;
 
 // Room for the Scratch of step_memory.h. Kernels do not call this.
 constexpr int64_t scratch_floats(int64_t dim, int64_t num_in, int64_t num_out) {
-  return (1 + num_in) * (dim + 16) + 2 * (num_in * num_out + 32);
+  return (1 + num_in) * (dim + 16) + 2 * (num_in * (num_out + kSpareOutputs) + 32);
 }
 
 // Updates the rows in place and returns the loss summed over the step's pairs, if it is wanted.
 using StepFunction = float (*)(const Step&);
+
+// One word and the rows that it is composed of. See Note [Composed words].
+struct Composition {
+  float* const* rows;  // kRowsAhead more follow them, to prefetch
+  int64_t count;
+  float scale;
+  float* word;    // what the steps train
+  float* before;  // what it was when it was composed
+  int64_t dim;
+};
+
+constexpr int64_t kRowsAhead = 16;
 
 struct Kernel {
   const char* name;
   StepFunction hogbatch;
   StepFunction hogwild;
   StepFunction cbow;
+  StepFunction tree;                    // as hogbatch, where no row of `out` is named twice
+  void (*compose)(const Composition&);  // word = before = scale * sum(rows)
+  void (*spread)(const Composition&);   // each row += word - before
 };
 
 // clang-format off
