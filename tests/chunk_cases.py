@@ -35,6 +35,12 @@ def private(threads, rows, dim):
     return [part for _ in range(2) for part in (torch.zeros(threads, len(hot), dim), hot)]
 
 
+def row_lists(lists):
+    """The op's offsets and rows."""
+    offsets = torch.tensor([0, *map(len, lists)]).cumsum(0)
+    return offsets, torch.tensor([row for rows in lists for row in rows], dtype=torch.int32)
+
+
 def sampling(ids, words, keep=None, weights=None, **changes):
     weights = torch.ones(words) if weights is None else torch.as_tensor(weights)
     keep = torch.ones(words) if keep is None else torch.as_tensor(keep).float()

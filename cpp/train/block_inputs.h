@@ -4,6 +4,8 @@
 //   kPredictsItself            whether the word's own position is one of them
 //   gather                     gives each word a BlockRow
 //   scatter                    passes on whatever the step did not write in place
+//
+// WordRows is one of the classes in word_rows.h.
 #pragma once
 
 #include <span>
@@ -12,34 +14,36 @@
 #include "block/block.h"
 #include "train/block_plan.h"
 #include "train/mentions.h"
-#include "train/rows.h"
+#include "train/word_rows.h"
 
 namespace hogbatch {
 
 // Skip-gram: a word is its own row, and predicts the others in its window.
+template <typename WordRows>
 class WordInputs {
  public:
-  WordInputs(const Rows& rows, const BlockPlan& plan, const BlockBackend&, int64_t)
-      : rows_(rows), plan_(plan) {}
+  WordInputs(const Table& w_in, int64_t thread, const BlockPlan& plan, const BlockBackend&, int64_t)
+      : rows_(w_in, thread, 1, /*cbow=*/false), plan_(plan) {}
 
   static int32_t target_reach(const PlannedBlock& block) { return block.reach; }
   Positions targets_of(int32_t word) const { return plan_.windows[word]; }
   static constexpr bool kPredictsItself = false;
 
   void gather(const PlannedBlock& block, std::span<BlockRow> inputs);
-  void scatter(const PlannedBlock&) {}
+  void scatter(const PlannedBlock&) { rows_.write_back(); }
 
  private:
-  const Rows& rows_;
+  WordRows rows_;
   const BlockPlan& plan_;
-  Mentions mentions_;
+  Mentions<> mentions_;
 };
 
 // CBOW: a word is the mean of the others in its window, which predicts it. As in word2vec, each of
 // them receives the whole of the mean's update.
+template <typename WordRows>
 class MeanInputs {
  public:
-  MeanInputs(const Rows& rows, const BlockPlan& plan, const BlockBackend& backend,
+  MeanInputs(const Table& w_in, int64_t thread, const BlockPlan& plan, const BlockBackend& backend,
              int64_t most_words);
 
   static int32_t target_reach(const PlannedBlock&) { return 0; }
@@ -52,13 +56,19 @@ class MeanInputs {
   void scatter(const PlannedBlock& block);
 
  private:
-  const Rows& rows_;
+  struct Context {
+    const float* row;
+    int32_t terms;  // the rows of w_in that it is the sum of
+    float mentions;
+  };
+
+  WordRows rows_;
   const BlockPlan& plan_;
   const BlockBackend& backend_;
-  Mentions mentions_;
+  Mentions<> mentions_;
   Floats zeros_;
   Floats means_;  // the step turns each into its update
-  std::vector<const float*> context_rows_;
+  std::vector<Context> contexts_;
   std::vector<const float*> terms_;
 };
 

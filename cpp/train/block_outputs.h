@@ -39,7 +39,7 @@ class SampledBlockOutputs {
  private:
   const Rows& rows_;
   const BlockPlan& plan_;
-  Mentions mentions_;
+  Mentions<> mentions_;
 };
 
 }  // namespace hogbatch

@@ -15,9 +15,8 @@ class BlockWorker {
  public:
   BlockWorker(const BlockBackend& backend, const Table& w_in, const Table& w_out,
               const Sampling& sampling, int64_t thread)
-      : in_(w_in, thread, 1),
-        out_(w_out, thread, 1),
-        inputs_(in_, plan_, backend, sampling.block_words),
+      : out_(w_out, thread, 1),
+        inputs_(w_in, thread, plan_, backend, sampling.block_words),
         backend_(backend),
         sampling_(sampling),
         input_rows_(sampling.block_words),
@@ -81,7 +80,7 @@ class BlockWorker {
     return all_pairs;
   }
 
-  Rows in_, out_;
+  Rows out_;
   BlockPlan plan_;
   Inputs inputs_;
   SampledBlockOutputs outputs_{out_, plan_};

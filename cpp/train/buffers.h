@@ -37,7 +37,7 @@ constexpr int32_t kSpareRows = 8;
 struct StepBuffers {
   StepBuffers(int64_t dim, int64_t max_in, int64_t max_out)
       : in(max_in + kSpareRows),
-        out(max_out + 1),
+        out(max_out + kSpareOutputs),
         upcoming(max_out + 2),
         scratch(scratch_floats(dim, max_in, max_out)),
         dim(dim) {}

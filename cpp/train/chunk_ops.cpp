@@ -36,7 +36,7 @@ ChunkJob checked_chunk(const Arguments& arguments) {
       .noise = slots,
       .window = window,
       .shrink_window = arguments["shrink_window"].toBool(),
-      .negative = arguments.integer("negative", 1, kLargestSetting),
+      .negative = arguments.integer("negative", 0, kLargestSetting),
       .batch_size = std::min(arguments.integer("batch_size", 1, 2 * kLargestSetting), 2 * window),
       .share_negatives = arguments.integer("share_negatives", 1, kLargestSetting),
       .block_words = arguments.integer("block_words", 1, kLargestBlock),
@@ -51,6 +51,12 @@ Table checked_table(const Arguments& arguments, const std::string& side, const M
   TORCH_CHECK(matrix.rows >= words, "w_", side, " must have at least ", words, " rows, got ",
               matrix.rows);
   Table table{matrix};
+  if (const auto offsets = arguments.optional_tensor("offsets_" + side)) {
+    table.lists = {checked_span<int64_t>("offsets", *offsets),
+                   checked_span<int32_t>("lists", arguments.tensor("lists_" + side)), matrix.rows};
+    const int64_t lists = side == "in" ? words : 2 * words;  // a path has two
+    check_range("the length of offsets", offsets->numel(), lists + 1, lists + 1);
+  }
   if (const auto frozen = arguments.optional_tensor("frozen_" + side)) {
     const auto mask = checked_span<bool>("frozen", *frozen);
     TORCH_CHECK(std::ssize(mask) == matrix.rows, "frozen must have ", matrix.rows, " items, got ",
@@ -74,7 +80,10 @@ ChunkResult train_by_method(const Arguments& arguments, const Table& in, const T
                             const ChunkJob& chunk) {
   const std::string_view step = arguments.text("step");
   const bool cbow = arguments["cbow"].toBool();
+  TORCH_CHECK(chunk.sampling.negative > 0 || !out.lists.empty(),
+              "negative must be 1 or more where there is no tree, got 0");
   if (step == "block") {
+    TORCH_CHECK(out.lists.empty(), "the block step has no hierarchical softmax");
     TORCH_CHECK(in.matrix.dim % kFloatsPerLine == 0,
                 "the block step needs rows padded to a multiple of ", kFloatsPerLine, ", got ",
                 in.matrix.dim);
@@ -82,7 +91,8 @@ ChunkResult train_by_method(const Arguments& arguments, const Table& in, const T
   }
   const Kernel& kernel = active_kernel();
   if (step == "window") {
-    return train_windows(cbow ? kernel.cbow : kernel.hogbatch, cbow, in, out, chunk);
+    const StepFunction skipgram = chunk.sampling.negative ? kernel.hogbatch : kernel.tree;
+    return train_windows(cbow ? kernel.cbow : skipgram, cbow, in, out, chunk);
   }
   TORCH_CHECK(step == "hogwild", "step must be block, window or hogwild, got ", step);
   TORCH_CHECK(!cbow && chunk.sampling.batch_size == 1, "hogwild is skip-gram with batch_size 1");
@@ -186,18 +196,18 @@ std::vector<std::string> backend_names() {
 
 }  // namespace
 
-#define SAMPLING                                                                      \
-  "*, int seed, int window, bool shrink_window, int negative, int batch_size=1, int " \
-  "share_negatives=1, "                                                               \
-  "int block_words=1, int block_negatives=1"
+#define SAMPLING                                                                  \
+  "*, int seed, int window, bool shrink_window, int negative, int batch_size=1, " \
+  "int share_negatives=1, int block_words=1, int block_negatives=1"
 #define TEXT "Tensor ids, Tensor keep, Tensor noise, "
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   const at::Tag compilable = at::Tag::pt2_compliant_tag;
   m.def("_train_chunk(Tensor(a!) w_in, Tensor(b!) w_out, " TEXT
-        "Tensor(c!)? copies_in=None, Tensor? hot_in=None, Tensor(d!)? copies_out=None, Tensor? "
-        "hot_out=None, "
-        "Tensor? frozen_in=None, Tensor? frozen_out=None, " SAMPLING
+        "Tensor(c!)? copies_in=None, Tensor? hot_in=None, "
+        "Tensor(d!)? copies_out=None, Tensor? hot_out=None, "
+        "Tensor? frozen_in=None, Tensor? frozen_out=None, Tensor? offsets_in=None, "
+        "Tensor? lists_in=None, Tensor? offsets_out=None, Tensor? lists_out=None, " SAMPLING
         ", str step, bool cbow, str backend, float lr_start, float lr_end) -> Tensor",
         {compilable});
   m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});

@@ -27,7 +27,8 @@ void KeptText::subsample(std::span<const int32_t> ids, std::span<const float> ke
 std::vector<std::span<const int32_t>> split_into_tasks(std::span<const int32_t> ids,
                                                        const Sampling& sampling) {
   // Long enough to give distant lanes, short enough to bound a plan's negatives.
-  const size_t draws = (sampling.window / sampling.batch_size + 1) * sampling.negative;
+  const size_t draws =
+      (sampling.window / sampling.batch_size + 1) * std::max<int64_t>(sampling.negative, 1);
   const size_t length = std::clamp<size_t>((1 << 22) / draws, 16, 4096);
   std::vector<std::span<const int32_t>> tasks;
   while (ids.size() > 2 * length) {

@@ -7,12 +7,14 @@
 #include <vector>
 
 #include "block/block.h"
+#include "common/row_lists.h"
 #include "train/buffers.h"
 
 namespace hogbatch {
 
 struct Table {
   Matrix matrix;
+  RowLists lists;  // each word's n-grams in w_in, or its path in w_out. Empty if it has none.
   const bool* frozen = nullptr;  // per row, or null if none is
   // The hot rows, and room for them: threads x hot rows x dim. See Note [Private rows].
   std::span<const int64_t> hot;
@@ -49,9 +51,10 @@ class Rows {
   int64_t dim() const { return homes_[kPrivate].dim; }
 
   // The update of a frozen row goes to a row that nobody reads.
+  float* destination(int64_t id) const { return frozen_ && frozen_[id] ? spare_.get() : find(id); }
+
   BlockRow for_block(int32_t id, int32_t upcoming, float mentions) const {
-    float* const row = find(id);
-    return {row, row, frozen_ && frozen_[id] ? spare_.get() : row, find(upcoming), mentions};
+    return {find(id), find(id), destination(id), find(upcoming), mentions};
   }
 
   // Points each frozen row of a step at a copy that is thrown away.

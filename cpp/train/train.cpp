@@ -43,6 +43,11 @@ ChunkResult run_workers(const Table& w_in, const Table& w_out, const ChunkJob& c
   return total;
 }
 
+ChunkResult with_word_rows(const Table& w_in, const auto& train) {
+  return w_in.lists.empty() ? train.template operator()<OwnRows>()
+                            : train.template operator()<ComposedRows>();
+}
+
 }  // namespace
 
 double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch& batch, float lr) {
@@ -75,13 +80,17 @@ double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch
 
 ChunkResult train_windows(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
                           const ChunkJob& chunk) {
-  return run_workers<WindowWorker>(w_in, w_out, chunk, function, cbow);
+  return with_word_rows(w_in, [&]<typename WordRows>() {
+    return run_workers<WindowWorker<WordRows>>(w_in, w_out, chunk, function, cbow);
+  });
 }
 
 ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Table& w_in,
                          const Table& w_out, const ChunkJob& chunk) {
-  return cbow ? run_workers<BlockWorker<MeanInputs>>(w_in, w_out, chunk, backend)
-              : run_workers<BlockWorker<WordInputs>>(w_in, w_out, chunk, backend);
+  return with_word_rows(w_in, [&]<typename WordRows>() {
+    return cbow ? run_workers<BlockWorker<MeanInputs<WordRows>>>(w_in, w_out, chunk, backend)
+                : run_workers<BlockWorker<WordInputs<WordRows>>>(w_in, w_out, chunk, backend);
+  });
 }
 
 }  // namespace hogbatch

@@ -1,0 +1,68 @@
+#include "train/word_rows.h"
+
+#include "window/dispatch.h"
+
+namespace hogbatch {
+
+ComposedRows::ComposedRows(const Table& table, int64_t thread, int64_t, bool cbow)
+    : rows_(table, thread, 1),
+      ngrams_(table.lists),
+      kernel_(active_kernel()),
+      cbow_(cbow),
+      has_frozen_(table.frozen),
+      places_(ngrams_.offsets.size() - 1, kAbsent) {}
+
+void ComposedRows::stage(std::span<const int32_t> ids) {
+  const int64_t first_new = terms_.size();
+  ngrams_.prefetch(ids);
+  for (const int32_t id : ids) {
+    if (places_[id] != kAbsent) continue;
+    places_[id] = words_.size();
+    const int64_t first = terms_.size();
+    terms_.push_back(id);
+    words_.push_back({id, first, static_cast<int32_t>(1 + ngrams_.append(id, terms_)), 1});
+  }
+  repeats_ += mentions_.add(std::span(terms_).subspan(first_new));
+}
+
+bool ComposedRows::is_full() const {
+  constexpr size_t kMostWords = 128;
+  return words_.size() >= kMostWords || repeats_ > std::ssize(terms_);
+}
+
+void ComposedRows::compose() {
+  if (words_.size() > room_) composed_ = Floats(2 * (room_ = 2 * words_.size()) * dim());
+  ngrams_.check(terms_);
+  term_rows_.assign(terms_.size() + kRowsAhead, composed_.get());
+  std::ranges::transform(terms_, term_rows_.begin(), [&](int32_t row) { return rows_.find(row); });
+  for (Word& word : words_) {
+    int64_t mentions = 0;
+    for (int64_t i = word.first; i < word.first + word.count; ++i) {
+      mentions += mentions_.of(terms_[i]);
+    }
+    word.overlap = 1.f * mentions / word.count;
+  }
+  for_each_word(kernel_.compose);
+}
+
+void ComposedRows::write_back() {
+  for (size_t i = 0; has_frozen_ && i < terms_.size(); ++i) {
+    term_rows_[i] = rows_.destination(terms_[i]);
+  }
+  for_each_word(kernel_.spread);
+  for (const Word& word : words_) places_[word.id] = kAbsent;
+  mentions_.forget(terms_);
+  words_.clear();
+  terms_.clear();
+  repeats_ = 0;
+}
+
+void ComposedRows::for_each_word(void (*pass)(const Composition&)) {
+  for (const Word& word : words_) {
+    float* const row = find(word.id);
+    const float scale = cbow_ ? 1.f : 1.f / word.count;
+    pass({&term_rows_[word.first], word.count, scale, row, row + dim(), dim()});
+  }
+}
+
+}  // namespace hogbatch

@@ -1,0 +1,85 @@
+// The rows that a step takes for its input words: their own in w_in, or ones that are composed.
+//
+// A worker stages the words of its coming steps, composes them, takes the steps, and writes back.
+#pragma once
+
+#include <vector>
+
+#include "train/mentions.h"
+#include "train/rows.h"
+#include "window/kernel.h"
+
+namespace hogbatch {
+
+// Steps train these in place, so there is nothing to stage.
+class OwnRows : public Rows {
+ public:
+  static constexpr bool kIsStaged = false;
+
+  OwnRows(const Table& table, int64_t thread, int64_t most_per_step, bool /*cbow*/)
+      : Rows(table, thread, most_per_step) {}
+
+  void stage(std::span<const int32_t>) {}
+  void compose() {}
+  void write_back() {}
+  int32_t terms_of(int32_t) const { return 1; }
+};
+
+// Note [Composed words]
+// With subwords, a word is the mean of some twenty rows, and each of them receives the word's whole
+// update. Reading and writing those rows is most of the work, so it is done once for all the steps
+// on a stretch of text. Meanwhile a word does not see what others teach the n-grams that they
+// share, and the sum of that can overshoot. A block is damped by how much its words share. A
+// stretch of windows, which are not damped, ends before they share much.
+//
+// CBOW takes one mean over all rows of all contexts, so it gets each word's sum in place of its
+// mean.
+class ComposedRows {
+ public:
+  static constexpr bool kIsStaged = true;
+
+  ComposedRows(const Table& table, int64_t thread, int64_t most_per_step, bool cbow);
+
+  void stage(std::span<const int32_t> ids);
+  bool is_full() const;
+  void compose();
+  void write_back();
+
+  // The rest hold between compose and write_back. A word that is not staged gives its own row.
+  float* find(int32_t id) const {
+    return places_[id] == kAbsent ? rows_.find(id) : composed_.get() + 2 * places_[id] * dim();
+  }
+  BlockRow for_block(int32_t id, int32_t upcoming, float mentions) const {
+    return {find(id), find(id), find(id), find(upcoming), mentions * words_[places_[id]].overlap};
+  }
+  int32_t terms_of(int32_t id) const { return words_[places_[id]].count; }
+  int64_t dim() const { return rows_.dim(); }
+  void shield_frozen(std::span<float*>) {}  // write_back does
+
+ private:
+  struct Word {
+    int32_t id;
+    int64_t first;  // of its rows in terms_
+    int32_t count;
+    float overlap;  // how many staged words have one of its rows, on average
+  };
+  static constexpr int32_t kAbsent = -1;
+
+  void for_each_word(void (*pass)(const Composition&));
+
+  Rows rows_;
+  RowLists ngrams_;
+  const Kernel& kernel_;
+  bool cbow_;
+  bool has_frozen_;
+  std::vector<int32_t> places_;  // of each word in words_, or kAbsent
+  std::vector<Word> words_;
+  std::vector<int32_t> terms_;
+  std::vector<float*> term_rows_;
+  Mentions<1 << 14> mentions_;
+  int64_t repeats_ = 0;  // pairs of equal rows in terms_
+  size_t room_ = 0;      // in composed_, which has two rows for each word
+  Floats composed_{0};
+};
+
+}  // namespace hogbatch
