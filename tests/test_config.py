@@ -53,7 +53,7 @@ def test_values_are_read_as_intended(tmp_path, encoding):
         ("dim: &a [*a]\n", "line 1"),
         ("vector_size: 5\n", "gensim's name. Ours is dim"),
         ("workers: 5\n", "Ours is threads"),
-        ("hs: 1\n", "no hierarchical softmax"),
+        ("hs: 1\n", "Ours is objective"),
         (b"output: caf\xe9\n", "line 1: not valid UTF-8"),
     ],
 )

@@ -195,14 +195,24 @@ class Config(_Section):
     """HogBatch, or the original word2vec's steps as a baseline."""
     architecture: Literal["skipgram", "cbow"] = "skipgram"
     """Whether each context word predicts the target, or their mean does."""
+    objective: Literal["negative_sampling", "hierarchical_softmax", "both"] = "negative_sampling"
+    """Whether a target is told from random words, or found by its path in a Huffman tree."""
+    subwords: bool = False
+    """Whether a word is the mean of its own row and its character n-grams' rows, as in fastText."""
+    min_n: Int = Field(default=3, ge=1, le=64)
+    """With `subwords`, the characters in the shortest n-gram."""
+    max_n: Int = Field(default=6, ge=1, le=64)
+    """With `subwords`, the characters in the longest n-gram."""
+    buckets: Int = Field(default=2_000_000, ge=1, le=2**30)
+    """With `subwords`, how many buckets n-grams are hashed into. Only those in use take memory."""
     dim: Int = Field(default=100, ge=1, le=16_384)
     """The length of a vector."""
     window: Int = Field(default=5, ge=1, le=10_000)
     """The most context words on each side of a target."""
     fixed_window: bool = False
     """Whether every target gets the whole window, in place of one drawn from 1 to `window`."""
-    negative: Int = Field(default=5, ge=1, le=1_000)
-    """The negative samples per step."""
+    negative: Int = Field(default=5, ge=0, le=1_000)
+    """The negative samples per step. Hierarchical softmax has none."""
     sample: Float = Field(default=1e-3, ge=0, lt=1)
     """The frequency above which words are subsampled. 0 keeps every word."""
     min_count: Int = Field(default=5, ge=0, le=2**62)
@@ -261,6 +271,12 @@ class Config(_Section):
                 rule = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
                 lines.append(complaint(key, f"{key}={problem['input']!r}: {rule}."))
             raise HogBatchError("\n".join(lines)) from None
+        if self.negative == 0 and self.objective != "hierarchical_softmax":
+            rule = "negative=0: should be 1 or more, unless objective=hierarchical_softmax."
+            raise HogBatchError(complaint("negative", rule))
+        if self.min_n > self.max_n:
+            rule = f"min_n={self.min_n} is more than max_n={self.max_n}. Lower it, or raise max_n."
+            raise HogBatchError(complaint("min_n", rule))
 
     @classmethod
     def from_yaml(cls, path: PathLike, /, **overrides: Any) -> Self:

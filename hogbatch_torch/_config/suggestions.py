@@ -3,36 +3,66 @@
 import difflib
 from collections.abc import Collection
 
-_GENSIM = {
-    "alpha": "lr",
-    "corpus_file": "data.source",
-    "iter": "epochs",
-    "max_final_vocab": "max_vocab",
-    "max_vocab_size": "data.count_memory_mb (or max_vocab, for the final size)",
-    "sentences": "data.source",
-    "sg": "architecture (skipgram or cbow)",
-    "shrink_windows": "fixed_window (the opposite)",
-    "size": "dim",
-    "vector_size": "dim",
-    "workers": "threads",
+_OUR_NAMES = {
+    "gensim": {
+        "alpha": "lr",
+        "bucket": "buckets",
+        "corpus_file": "data.source",
+        "hs": "objective (negative_sampling or hierarchical_softmax)",
+        "iter": "epochs",
+        "max_final_vocab": "max_vocab",
+        "max_vocab_size": "data.count_memory_mb (or max_vocab, for the final size)",
+        "sentences": "data.source",
+        "sg": "architecture (skipgram or cbow)",
+        "shrink_windows": "fixed_window (the opposite)",
+        "size": "dim",
+        "vector_size": "dim",
+        "word_ngrams": "subwords (true or false)",
+        "workers": "threads",
+    },
+    "fastText": {
+        "epoch": "epochs",
+        "input": "data.source",
+        "loss": "objective (negative_sampling or hierarchical_softmax)",
+        "maxn": "max_n, with subwords=true",
+        "minCount": "min_count",
+        "minn": "min_n, with subwords=true",
+        "model": "architecture (skipgram or cbow)",
+        "neg": "negative",
+        "pretrainedVectors": "init_from",
+        "t": "sample",
+        "thread": "threads",
+        "verbose": "progress (true or false)",
+        "ws": "window",
+    },
 }
-_GENSIM_ONLY = {
-    "batch_words": "work is divided among threads automatically",
-    "cbow_mean": "CBOW always takes the mean",
-    "compute_loss": "the loss is always reported",
-    "hashfxn": "the starting vectors follow from seed",
-    "hs": "there is negative sampling only, no hierarchical softmax",
-    "min_alpha": "the learning rate falls to 1e-4 of lr",
-    "sorted_vocab": "the vocabulary is always sorted by count",
-    "trim_rule": "give the words to keep in data.vocab",
+_WITHOUT_EQUAL = {
+    "gensim": {
+        "batch_words": "work is divided among threads automatically",
+        "cbow_mean": "CBOW always takes the mean",
+        "compute_loss": "the loss is always reported",
+        "hashfxn": "the starting vectors follow from seed",
+        "min_alpha": "the learning rate falls to 1e-4 of lr",
+        "sorted_vocab": "the vocabulary is always sorted by count",
+        "trim_rule": "give the words to keep in data.vocab",
+    },
+    "fastText": {
+        "label": "there is no supervised training",
+        "lrUpdateRate": "the learning rate falls every few thousand words",
+        "minCountLabel": "there is no supervised training",
+        "wordNgrams": "to join words, see data.phrases",
+    },
 }
 
 
 def unknown_key(key: str, known: Collection[str]) -> str:
-    if key in _GENSIM:
-        return f"{key} is gensim's name. Ours is {_GENSIM[key]}."
-    if key in _GENSIM_ONLY:
-        return f"gensim's {key} has no equal here: {_GENSIM_ONLY[key]}. Remove it."
+    name = key.lstrip("-")
+    for tool, names in _OUR_NAMES.items():
+        if name in names:
+            return f"{key} is {tool}'s name. Ours is {names[name]}."
+    for tool, reasons in _WITHOUT_EQUAL.items():
+        if name in reasons:
+            return f"{tool}'s {key} has no equal here: {reasons[name]}. Remove it."
     if members := [name for name in known if name.startswith(f"{key}.")]:
         return f"{key} is a section. Set its keys, such as {members[0]}."
     plain = key.lower().lstrip("-").replace("-", "_")
