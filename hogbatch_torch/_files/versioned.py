@@ -12,7 +12,9 @@ from .._errors import HogBatchError, MissingFileError
 from .foreign import refuse_lfs_pointer
 from .writing import atomic
 
+# A file has the oldest version that can hold it. Version 2 adds subwords and the tree to a model.
 FORMAT_VERSION = 1
+NEWEST_VERSION = 2
 
 
 def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
@@ -40,9 +42,9 @@ def reading(path: Path, remedy: str = "Restore it from a copy.") -> Iterator[Non
 
 
 def check_version(path: Path | str, version: Any) -> None:
-    if int(version) > FORMAT_VERSION:
+    if int(version) > NEWEST_VERSION:
         raise HogBatchError(
-            f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
+            f"{path} has format version {version}, which is newer than the {NEWEST_VERSION} that "
             "this release reads. Upgrade hogbatch-torch."
         )
 

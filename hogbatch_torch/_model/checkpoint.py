@@ -29,9 +29,8 @@ def save_checkpoint(folder: Path, contents: Contents, position: dict[str, Any]) 
     }
     # A tensor, because a header may hold no more than 100 MB.
     extra = {"details": as_tensor(json.dumps(details).encode())}
-    write_tensors(
-        folder / CHECKPOINT, contents.matrices() | contents.vocabulary.to_tensors() | extra
-    )
+    tensors = contents.tensors() | contents.vocabulary.to_tensors() | extra
+    write_tensors(folder / CHECKPOINT, tensors, contents.format_version)
 
 
 def load_checkpoint(folder: Path) -> tuple[Contents, dict[str, Any]]:
@@ -39,14 +38,12 @@ def load_checkpoint(folder: Path) -> tuple[Contents, dict[str, Any]]:
     with reading(path, "Restore it from a copy, or delete it to start again."):
         tensors = read_tensors(path)
         details = json.loads(tensors["details"].numpy().tobytes())
-        contents = Contents(
+        contents = Contents.of_tensors(
             Vocabulary.from_tensors(tensors, details["integers"], details["corpus"]),
-            tensors["w_in"],
-            tensors["w_out"],
-            Config(**details["config"]),
-            details["phrases"] and PhraseTable.from_json(details["phrases"]),
-            details["metrics"],
-            details["summary"],
+            tensors,
+            config=Config(**details["config"]),
+            phrases=details["phrases"] and PhraseTable.from_json(details["phrases"]),
+            metrics=details["metrics"],
+            summary=details["summary"],
         )
-        contents.check_shapes()
         return contents, dict(details["state"])

@@ -1,43 +1,95 @@
 """All that a model consists of, whichever file it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import pyarrow as pa
 import torch
 
 from .._config import Config
 from .._errors import HogBatchError
+from .._native import ops
 from .._vocabulary.phrase_table import PhraseTable
+from .._vocabulary.subwords import Subwords
 from .._vocabulary.vocabulary import Vocabulary
 from .tensors import all_finite
 
 
-def table_sizes(vocabulary: Vocabulary) -> dict[str, int]:
-    """The rows of each matrix. Nothing else takes them to be equal, or one for each word."""
-    return {"w_in": len(vocabulary), "w_out": len(vocabulary)}
+def matrix_rows(
+    vocabulary: Vocabulary, subwords: Subwords | None, config: Config | None
+) -> dict[str, int]:
+    """Nothing else takes the matrices to be equal, or to have a row for each word."""
+    # A tree has a node fewer than it has words, but word2vec and fastText leave a row unused too.
+    objectives = 2 if config and config.objective == "both" else 1
+    rows = {"w_in": len(vocabulary), "w_out": objectives * len(vocabulary)}
+    return rows if subwords is None else rows | {"w_ngrams": len(subwords)}
 
 
-def stored_bytes(vocabulary: Vocabulary, dim: int) -> int:
+def stored_bytes(vocabulary: Vocabulary, subwords: Subwords | None, config: Config) -> int:
     """About how much room a model takes as a run folder or as a checkpoint."""
-    words = vocabulary.tokens.nbytes + 16 * len(vocabulary)
-    return 4 * dim * sum(table_sizes(vocabulary).values()) + words + (1 << 16)
+    rows = matrix_rows(vocabulary, subwords, config)
+    words = vocabulary.tokens.nbytes + 16 * len(vocabulary) + 4 * rows.get("w_ngrams", 0)
+    return 4 * config.dim * sum(rows.values()) + words + (1 << 16)
 
 
 @dataclass
 class Contents:
     vocabulary: Vocabulary
     w_in: torch.Tensor
+    """Each word's own row. Without subwords, that is its vector."""
     w_out: torch.Tensor | None = None
     config: Config | None = None
     phrases: PhraseTable | None = None
     metrics: list[dict[str, Any]] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
+    subwords: Subwords | None = None
+    w_ngrams: torch.Tensor | None = None
+    """A row for each bucket that `subwords` holds."""
+
+    @property
+    def format_version(self) -> int:
+        has_tree = self.config is not None and self.config.objective != "negative_sampling"
+        return 2 if has_tree or self.subwords is not None else 1
 
     def matrices(self) -> dict[str, torch.Tensor]:
-        return {"w_in": self.w_in} | ({} if self.w_out is None else {"w_out": self.w_out})
+        matrices = {"w_in": self.w_in, "w_out": self.w_out, "w_ngrams": self.w_ngrams}
+        return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+    def tensors(self) -> dict[str, torch.Tensor]:
+        """As they are stored. The config has the rest of `subwords`."""
+        held = None if self.subwords is None else self.subwords.held
+        return self.matrices() | ({} if held is None else {"buckets": held})
+
+    @classmethod
+    def of_tensors(
+        cls, vocabulary: Vocabulary, tensors: dict[str, torch.Tensor], **rest: Any
+    ) -> "Contents":
+        contents = cls(vocabulary, tensors["w_in"], tensors.get("w_out"), **rest)
+        if (config := contents.config) and (config.subwords or "w_ngrams" in tensors):
+            subwords = Subwords(config.min_n, config.max_n, config.buckets, tensors.get("buckets"))
+            contents = replace(contents, subwords=subwords, w_ngrams=tensors["w_ngrams"])
+        elif "w_ngrams" in tensors:
+            raise ValueError("it has n-grams, but no config that tells their lengths")
+        contents.check_shapes()
+        return contents
+
+    def vectors(self, top: int | None = None) -> torch.Tensor:
+        """Of the `top` first words. With subwords they are composed anew."""
+        if self.subwords is None:
+            return self.w_in[:top]
+        return self.compose(self.vocabulary.tokens[:top], self.w_in[:top])
+
+    def compose(self, tokens: pa.Array, own_rows: torch.Tensor | None = None) -> torch.Tensor:
+        """The mean of each token's n-grams' rows, and of its own row if it has one."""
+        assert self.subwords is not None
+        lists = self.subwords.rows_of(tokens)
+        sums, terms = ops._sum_lists(self.w_ngrams, *lists), lists.lengths()
+        if own_rows is not None:
+            sums, terms = sums.add_(own_rows), terms + 1
+        return sums.div_(terms.clamp(min=1)[:, None])
 
     def check_shapes(self) -> None:
-        rows = table_sizes(self.vocabulary)
+        rows = matrix_rows(self.vocabulary, self.subwords, self.config)
         for name, matrix in self.matrices().items():
             expected = (rows[name], self.w_in.shape[-1])
             if matrix.shape != expected or matrix.dtype != torch.float32:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._config import Config, stored_values
-from .._files.versioned import FORMAT_VERSION, check_version
+from .._files.versioned import check_version
 from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.vocabulary import Vocabulary
 from .contents import Contents
@@ -12,11 +12,11 @@ from .contents import Contents
 def to_plain(contents: Contents) -> dict[str, Any]:
     vocabulary = contents.vocabulary
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": contents.format_version,
         "words": vocabulary.words(),
         "counts": vocabulary.counts.tolist(),
         "corpus": vocabulary.corpus,
-        "matrices": {name: matrix.contiguous() for name, matrix in contents.matrices().items()},
+        "matrices": {name: matrix.contiguous() for name, matrix in contents.tensors().items()},
         "config": contents.config and stored_values(contents.config),
         "phrases": None if contents.phrases is None else contents.phrases.to_json(),
         "metrics": contents.metrics,
@@ -28,9 +28,9 @@ def from_plain(state: dict[str, Any]) -> Contents:
     if "_run" in state:
         return _from_first_release(state["_run"])
     check_version("The pickled model", state["format_version"])
-    return Contents(
+    return Contents.of_tensors(
         Vocabulary.of(state["words"], state["counts"], state["corpus"]),
-        **state["matrices"],
+        state["matrices"],
         config=state["config"] and Config(**state["config"]),
         phrases=state["phrases"] and PhraseTable.from_json(state["phrases"]),
         metrics=state["metrics"],

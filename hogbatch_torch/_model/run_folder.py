@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 import tempfile
 import time
@@ -14,7 +15,7 @@ from .._console import log
 from .._errors import HogBatchError, OutputExistsError
 from .._files.locks import Lock
 from .._files.replacing import PHRASES, TENSORS, Kind, is_replaceable, our_json
-from .._files.versioned import FORMAT_VERSION, read_json, reading, write_json
+from .._files.versioned import read_json, reading, write_json
 from .._files.writing import atomic, clear_partials, sync_folder, writing
 from .._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
@@ -120,7 +121,7 @@ def write_settings(folder: Path, contents: Contents) -> None:
     """The files that are there while a run is under way."""
     with atomic(folder / CONFIG) as file:
         settings = contents.config.to_yaml() if contents.config else ""
-        file.write(f"{_CONFIG_HEADER} {FORMAT_VERSION}\n{settings}".encode())
+        file.write(f"{_CONFIG_HEADER} {contents.format_version}\n{settings}".encode())
     with atomic(folder / METRICS) as file:
         file.writelines(f"{json.dumps(record)}\n".encode() for record in contents.metrics)
 
@@ -133,7 +134,7 @@ def save_run(folder: Path, contents: Contents, position: dict[str, Any] | None =
     contents.require_finite()
     staging = folder / _STAGING
     try:
-        write_tensors(staging / MATRICES, contents.matrices())
+        write_tensors(staging / MATRICES, contents.tensors(), contents.format_version)
         contents.vocabulary.save(staging / VOCABULARY_FILE)
         if contents.phrases is not None:
             contents.phrases.save(staging / PHRASES_FILE)
@@ -144,7 +145,8 @@ def save_run(folder: Path, contents: Contents, position: dict[str, Any] | None =
             write_json(staging / UNCONFIRMED, {"position": position})
         with writing(folder):
             (folder / UNCONFIRMED).unlink(missing_ok=True)
-        write_json(staging / SUMMARY, contents.summary | sizes | {"files": files}, indent=2)
+        facts = sizes | {"files": files, "format_version": contents.format_version}
+        write_json(staging / SUMMARY, contents.summary | facts, indent=2)
     except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
         raise
@@ -188,7 +190,7 @@ def read_metrics(folder: Path) -> list[dict[str, Any]]:
 
 def _read_config(folder: Path) -> Config | None:
     with reading(folder / CONFIG):
-        is_empty = (folder / CONFIG).read_text() == f"{_CONFIG_HEADER} {FORMAT_VERSION}\n"
+        is_empty = re.fullmatch(rf"{_CONFIG_HEADER} \d+\n", (folder / CONFIG).read_text())
     return None if is_empty else Config.from_yaml(folder / CONFIG)
 
 
@@ -210,14 +212,11 @@ def load_run(folder: Path) -> Contents:
         has_phrases = PHRASES_FILE in summary.pop("files")
     with reading(folder / MATRICES):
         tensors = read_tensors(folder / MATRICES)
-        contents = Contents(
+        return Contents.of_tensors(
             Vocabulary.load(folder),
-            tensors["w_in"],
-            tensors.get("w_out"),
-            _read_config(folder),
-            PhraseTable.load(folder) if has_phrases else None,
-            read_metrics(folder),
-            summary,
+            tensors,
+            config=_read_config(folder),
+            phrases=PhraseTable.load(folder) if has_phrases else None,
+            metrics=read_metrics(folder),
+            summary=summary,
         )
-        contents.check_shapes()
-    return contents

@@ -9,11 +9,11 @@ import safetensors
 import torch
 import xxhash
 
-from .._files.versioned import FORMAT_VERSION, check_version
+from .._files.versioned import check_version
 from .._files.writing import atomic
 
 _BYTES_PER_READ = 1 << 18
-_TYPES = {torch.int64: "I64", torch.float32: "F32", torch.uint8: "U8"}
+_TYPES = {torch.int64: "I64", torch.int32: "I32", torch.float32: "F32", torch.uint8: "U8"}
 
 
 def row_slices(tensor: torch.Tensor, cells: int = 1 << 20) -> Iterator[slice]:
@@ -31,9 +31,9 @@ def _pieces(tensor: torch.Tensor) -> Iterator[memoryview]:
     return (tensor[rows].detach().contiguous().numpy().data for rows in row_slices(tensor))
 
 
-def _header(tensors: dict[str, torch.Tensor], checksums: dict[str, int]) -> bytes:
+def _header(tensors: dict[str, torch.Tensor], checksums: dict[str, int], version: int) -> bytes:
     metadata = {f"xxh3_64:{name}": f"{checksums.get(name, 0):016x}" for name in tensors}
-    header: dict[str, Any] = {"__metadata__": {"format_version": str(FORMAT_VERSION), **metadata}}
+    header: dict[str, Any] = {"__metadata__": {"format_version": str(version), **metadata}}
     end = 0
     for name, tensor in tensors.items():
         start, end = end, end + tensor.numel() * tensor.element_size()
@@ -44,14 +44,13 @@ def _header(tensors: dict[str, torch.Tensor], checksums: dict[str, int]) -> byte
     return len(encoded).to_bytes(8, "little") + encoded
 
 
-def write_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
+def write_tensors(path: Path, tensors: dict[str, torch.Tensor], version: int) -> None:
     # The library's own writer would first copy each padded matrix whole.
-    tensors = dict(
-        sorted(tensors.items(), key=lambda item: -item[1].element_size())
-    )  # keeps alignment
+    # The widest types come first, which keeps all aligned.
+    tensors = dict(sorted(tensors.items(), key=lambda item: -item[1].element_size()))
     checksums: dict[str, int] = {}
     with atomic(path) as file:
-        file.write(_header(tensors, checksums))
+        file.write(_header(tensors, checksums, version))
         for name, tensor in tensors.items():
             digest = xxhash.xxh3_64()
             for piece in _pieces(tensor):
@@ -59,7 +58,7 @@ def write_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
                 file.write(piece)
             checksums[name] = digest.intdigest()
         file.seek(0)
-        file.write(_header(tensors, checksums))
+        file.write(_header(tensors, checksums, version))
 
 
 def _checksums(path: Path) -> dict[str, str]:
