@@ -1,10 +1,12 @@
 from collections import Counter
 
+import numpy as np
 import pytest
 import torch
 
 from hogbatch_torch._config import SyncConfig
 from hogbatch_torch._corpus.group import Group
+from hogbatch_torch._training.layout import Layout
 from hogbatch_torch._training.ranks.averaging import Averaging, Schedule
 from hogbatch_torch._training.tables import Table
 
@@ -53,7 +55,7 @@ class Twins(Group):
 
 
 def test_each_table_syncs_its_own_hottest_rows():
-    tables = [Table(torch.arange(9000).flip(0), 16), Table(torch.arange(3000), 16)]
+    tables = [Table(Layout(np.arange(9000)), 16), Table(Layout(np.ones(3000)), 16)]
     config = SyncConfig(every_words=10, overlap=False)
     averaging = Averaging(tables, Twins(), config, 2, 1_000_000, 10)
     for table in tables:

@@ -9,7 +9,8 @@ from step_cases import copy_of, make_step
 
 from hogbatch_torch import _reference
 from hogbatch_torch._machine import using_threads
-from hogbatch_torch._training.stepper import keep_probabilities, noise_weights, without_even_tail
+from hogbatch_torch._training.layout import keep_probabilities
+from hogbatch_torch._training.stepper import noise_weights, without_even_tail
 
 ops = torch.ops.hogbatch
 METHODS = [{"step": step, "cbow": cbow} for step in ("window", "block") for cbow in (False, True)]
@@ -144,7 +145,7 @@ def test_frozen_rows_stay_as_they_are(method):
         (2, torch.zeros(12, 3).int(), "noise must have two columns"),
         (2, torch.full((12, 2), 12).int(), "noise holds index 12"),
         ("window", 0, "window must be from 1"),
-        ("negative", 2**40, "negative must be from 1"),
+        ("negative", 2**40, "negative must be from 0"),
         ("block_negatives", 0, "block_negatives must be from 1"),
         ("step", "block", "rows padded to a multiple of 16"),
         ("step", "hogbatch", "step must be block, window or hogwild"),

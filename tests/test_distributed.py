@@ -216,6 +216,18 @@ def test_resumes_on_other_numbers_of_ranks(folder, sources, three):
     assert purity(hb.load(folder / "run")) > 0.99
 
 
+def test_subwords_and_trees_train_on_four_ranks(tmp_path, corpus):
+    methods = {
+        "subwords": {"subwords": True},
+        "subwords in blocks": {"subwords": True, "minibatch": "block"},
+        "tree": {"objective": "hierarchical_softmax"},
+    }
+    jobs = {name: job(corpus, changes) for name, changes in methods.items()}
+    for name, (first, *others) in run_jobs(tmp_path, 4, jobs).items():
+        assert all(report["vectors"] == first["vectors"] for report in others), name
+        assert purity(hb.Model(first["words"], first["vectors"])) > 0.95, name
+
+
 def test_skewed_ids_train_on_eight_ranks(tmp_path):
     options = {"dim": 64, "window": 10, "negative": 15, "epochs": 2}
     reports = run_jobs(tmp_path, 8, {"skewed": job(skewed_ids().tolist(), options)})["skewed"]

@@ -14,9 +14,22 @@ from .._model.model import Model, contents_of, load
 from .._model.tensors import row_slices
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
-from .tables import Tables
+from .run import Run
+from .tables import Table
 
-_INHERITED = ("architecture", *(f"data.{key}" for key in CLEANUP_KEYS))
+_NGRAM_KEYS = ("min_n", "max_n", "buckets")
+_INHERITED = ("architecture", "objective", "subwords", *(f"data.{key}" for key in CLEANUP_KEYS))
+
+
+def _copy(table: Table, rows: torch.Tensor, source: torch.Tensor) -> None:
+    for part in row_slices(source):
+        table.values[rows[part]] = source[part].detach()
+
+
+def _freeze(table: Table, rows: torch.Tensor) -> None:
+    if table.frozen is None:
+        table.frozen = torch.zeros(len(table.values), dtype=torch.bool)
+    table.frozen[rows] = True
 
 
 class Earlier:
@@ -38,6 +51,13 @@ class Earlier:
             raise HogBatchError(f"dim is {config.dim}, but init_from has {dim}. Set dim={dim}.")
         earlier = plain_values(contents.config) if contents.config else {}
         inherited = {key: earlier[key] for key in _INHERITED if key in earlier}
+        if contents.subwords is not None and given.get("subwords", True):
+            for key in _NGRAM_KEYS:
+                inherited[key] = value = getattr(contents.subwords, key)
+                if given.get(key, value) != value:
+                    raise HogBatchError(
+                        f"{key} is {given[key]}, but init_from has {value}. Set {key}={value}."
+                    )
         if config.data.phrases is None:
             given["data.phrases"] = self._model.phrases
         return config.replace(**inherited | given | {"dim": dim})
@@ -74,13 +94,36 @@ class Earlier:
         order = np.argsort(-summed, kind="stable")
         return replace(joined.take(order), integers=found.integers), in_text[order]
 
-    def copy_into(self, tables: Tables, vocabulary: Vocabulary, freeze: bool) -> None:
-        rows = torch.tensor(self._rows_in(vocabulary)).long()
-        # A file has no w_out, which then has to be learnt for the old words too.
-        for name, matrix in self._contents.matrices().items():
-            table = getattr(tables, name)
-            for part in row_slices(matrix):
-                table.values[rows[part]] = matrix[part].detach()
-            if freeze:
-                table.frozen = torch.zeros(len(table.values), dtype=torch.bool)
-                table.frozen[rows] = True
+    def copy_into(self, run: Run) -> None:
+        rows = torch.tensor(self._rows_in(run.contents.vocabulary)).long()
+        if run.contents.subwords is None:
+            _copy(run.tables.w_in, rows, self._contents.vectors())
+        else:
+            self._copy_with_ngrams(run, rows)
+        if run.config.freeze:
+            _freeze(run.tables.w_in, rows)
+        # Where there is no w_out to take, it is learnt for the old words too. A file of vectors has
+        # none, and a tree's nodes mean nothing in the new tree that new counts give.
+        objectives = {config.objective for config in (run.config, self._contents.config) if config}
+        if self._contents.w_out is not None and "hierarchical_softmax" not in objectives:
+            _copy(run.tables.w_out, rows, self._contents.w_out[: len(rows)])
+            if run.config.freeze:
+                _freeze(run.tables.w_out, rows)
+
+    def _copy_with_ngrams(self, run: Run, rows: torch.Tensor) -> None:
+        """The earlier words' vectors come out as they were. Other buckets start at random."""
+        old, subwords, table = self._contents, run.contents.subwords, run.tables.w_in
+        assert subwords is not None and subwords.held is not None
+        ngrams = subwords.rows_of(old.vocabulary.tokens)
+        used = ngrams.rows.unique()
+        places = used.long() + len(run.contents.vocabulary)
+        _copy(table, rows, old.w_in)
+        if old.subwords is None or old.w_ngrams is None:
+            table.values[places] = 0
+            table.values[rows] *= 1 + ngrams.lengths()[:, None]
+        else:
+            sources = old.subwords.find(subwords.held[used])
+            for part in row_slices(table.values[: len(used)]):
+                table.values[places[part]] = old.w_ngrams[sources[part]]
+        if run.config.freeze:
+            _freeze(table, places)

@@ -44,12 +44,13 @@ class Evaluation:
             return {}
         words, scores, notes = contents.vocabulary.words(max(300_000, self._config.top)), {}, []
         similar, analogous = Scorer(words, 300_000, True), Scorer(words, self._config.top, True)
+        vectors = contents.vectors(len(words))
         for name, items in self._sets.items():
             if isinstance(items, list):
-                rated = similar.similarity(contents.w_in, items)
+                rated = similar.similarity(vectors, items)
                 scores[name], coverage = rated.spearman, rated.coverage
             else:
-                answered = analogous.analogy(contents.w_in, items)
+                answered = analogous.analogy(vectors, items)
                 scores[name], coverage = answered.accuracy, answered.coverage
             notes.append(f"{name} {scores[name]:.3f} ({coverage:.0%} covered)")
         log.info(f"Scores: {', '.join(notes)}")

@@ -74,6 +74,10 @@ def default_lr(config: Config) -> float:
     return 0.05 if config.architecture == "cbow" else 0.025
 
 
+def negatives_drawn(config: Config) -> int:
+    return 0 if config.objective == "hierarchical_softmax" else config.negative
+
+
 def mean_contexts(config: Config) -> int:
     return 2 * config.window if config.fixed_window else config.window + 1
 
@@ -94,11 +98,14 @@ def _block_method(config: Config, backend: str, ranks: int) -> Method:
 
 def _window_method(config: Config, batch_size: int, ranks: int) -> Method:
     cbow = config.architecture == "cbow"
+    # In text order, a word's n-grams serve all its windows, and paths are not shared anyway.
+    has_lanes = not config.subwords and config.objective != "hierarchical_softmax"
+    lanes = min(8, max(2, 16 // ranks)) if has_lanes else 1
     return Method(
         "window",
         cbow,
         batch_size=2 * config.window if cbow else batch_size,
-        share_negatives=config.share_negatives or min(8, max(2, 16 // ranks)),
+        share_negatives=config.share_negatives or lanes,
     )
 
 
@@ -119,13 +126,14 @@ def _window_load(config: Config, workload: Workload) -> float:
     commonest = workload.kept.max() / workload.kept.sum()
     # Few ranks multiply the rate by their number, and more leave the rest to momentum.
     lr = config.lr * (config.sync.lr_scale or min(workload.ranks, 8) if workload.ranks > 1 else 1)
-    return float(lr * contexts * (1 + commonest * (contexts + config.negative)))
+    return float(lr * contexts * (1 + commonest * (contexts + negatives_drawn(config))))
 
 
 def _automatic_method(config: Config, workload: Workload) -> Method:
     has_few_words = np.count_nonzero(workload.kept) < _FEWEST_WORDS_TO_SHARE
     # On graphs and sessions, blocks find communities less well than windows do.
-    if config.allow_bf16 and not has_few_words and not workload.has_ids:
+    suits_blocks = not has_few_words and not workload.has_ids
+    if suits_blocks and config.allow_bf16 and config.objective == "negative_sampling":
         backend = fastest_sound_backend()
         if _is_block_faster(config, backend):
             return _block_method(config, backend, workload.ranks)

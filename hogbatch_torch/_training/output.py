@@ -53,7 +53,7 @@ class Output:
 
     def __init__(self, folder: Path | None, run: Run) -> None:
         self._folder, self._run = folder, run
-        self._size = stored_bytes(run.contents.vocabulary, run.config.dim)
+        self._size = stored_bytes(run.contents.vocabulary, run.contents.subwords, run.config)
         self._warned_of: set[str] = set()
         # A finished run that is being replaced stays whole until the new one is.
         self._metrics = None if folder is None or is_finished(folder) else folder / METRICS

@@ -6,7 +6,7 @@ checkpoint at once, so that a mistake shows before the slow stages.
 
 from pathlib import Path
 
-from .._config import Config, FirstEditionData, Role
+from .._config import Config, FirstEditionData, Role, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus, EncodedCorpus
@@ -17,12 +17,14 @@ from .._errors import HogBatchError, MissingFileError
 from .._files.paths import cache_folder
 from .._files.versioned import fingerprint
 from .._machine import default_threads, require_memory
-from .._model.contents import Contents, stored_bytes, table_sizes
+from .._model.contents import Contents, matrix_rows, stored_bytes
 from .._reading.sources import recognise_locations
 from .._vocabulary.phrase_table import PhraseTable
+from .._vocabulary.subwords import Subwords
 from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
 from .identity import Identity, former_settings, require_agreement, settings_of
+from .layout import input_layout, keep_probabilities, output_layout, subwords_for
 from .method import default_lr, window_keys
 from .position import Position
 from .resuming import Resumption
@@ -41,6 +43,15 @@ def _resolve(config: Config) -> Config:
         )
     if config.minibatch == "block" and config.algorithm == "hogwild":
         raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
+    if config.minibatch == "block" and config.objective != "negative_sampling":
+        raise HogBatchError(
+            "The words of a block share negatives, and cannot share paths in a tree. With "
+            f"objective={config.objective}, leave minibatch out."
+        )
+    values, defaults = plain_values(config), plain_values(Config())
+    changed = [key for key in ("min_n", "max_n", "buckets") if values[key] != defaults[key]]
+    if changed and not config.subwords:
+        log.warning(f"Without subwords=true, {' and '.join(changed)} will have no effect.")
     if config.minibatch == "block" and (keys := window_keys(config)):
         log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
     if config.freeze and config.init_from is None:
@@ -108,17 +119,19 @@ def _agreed_words(
     return identity
 
 
-def _require_room(config: Config, vocabulary: Vocabulary, ranks: int) -> None:
+def _require_room(
+    config: Config, vocabulary: Vocabulary, subwords: Subwords | None, ranks: int
+) -> None:
     assert config.threads is not None
     copies = 1 if ranks == 1 else 3  # averaging keeps the agreed model and its momentum
     rows = sum(
         copies * size + config.threads * min(config.private_rows or 0, size)
-        for size in table_sizes(vocabulary).values()
+        for size in matrix_rows(vocabulary, subwords, config).values()
     )
     require_memory(
         rows * 4 * padded(config.dim) + len(vocabulary) * _BYTES_PER_WORD,
         f"A model of {len(vocabulary):,} words and dim {config.dim}",
-        "Lower dim or max_vocab, or raise min_count.",
+        f"Lower dim{', buckets' if config.subwords else ''} or max_vocab, or raise min_count.",
     )
 
 
@@ -147,11 +160,15 @@ def prepare(config: Config, group: Group) -> Run:
             vocabulary = resumption.vocabulary(found.integers, found.corpus)
         counts = vocabulary.counts
     require_words(vocabulary, census, config)
-    _require_room(config, vocabulary, group.size)
+    if config.subwords and vocabulary.integers:
+        raise HogBatchError(
+            "data.source has integer ids, which have no subwords. Set subwords=false."
+        )
+    subwords = subwords_for(vocabulary, config)
+    _require_room(config, vocabulary, subwords, group.size)
     # A checkpoint stays until the next one, or the finished run, is whole.
-    text = EncodedCorpus(
-        corpus, vocabulary, 2 * stored_bytes(vocabulary, config.dim) if config.output else 0
-    )
+    reserved = 2 * stored_bytes(vocabulary, subwords, config) if config.output else 0
+    text = EncodedCorpus(corpus, vocabulary, reserved)
 
     if position := resumption.position:
         config = config.replace(**former_settings(position.identity))
@@ -172,13 +189,22 @@ def prepare(config: Config, group: Group) -> Run:
     log.info(f"Vocabulary: {len(vocabulary):,} words, {position.epoch_words:,} in the text.")
 
     assert config.threads is not None
-    tables = starting_tables(counts, config.dim, config.seed, config.threads)
-    # Leave to overwrite is for this run, not for the next one that starts from its config.
-    stored_config = config.replace(overwrite=False)
-    contents = Contents(vocabulary, tables.w_in.values, tables.w_out.values, stored_config, phrases)
+    kept = counts * keep_probabilities(counts, config.sample)
+    layouts = input_layout(vocabulary, subwords, kept), output_layout(vocabulary, config, kept)
+    tables = starting_tables(*layouts, config.dim, config.seed, config.threads)
+    contents = Contents(
+        vocabulary,
+        tables.w_in.values[: len(vocabulary)],
+        tables.w_out.values,
+        # Leave to overwrite is for this run, not for the next one that starts from its config.
+        config.replace(overwrite=False),
+        phrases,
+        subwords=subwords,
+        w_ngrams=None if subwords is None else tables.w_in.values[len(vocabulary) :],
+    )
     run = Run(config, text, counts, tables, contents, position)
     if earlier:
-        earlier.copy_into(tables, vocabulary, config.freeze)
+        earlier.copy_into(run)
     if resumption.position:
         resumption.restore(run)
     return run

@@ -59,7 +59,7 @@ class Resumption:
             run.contents.summary.update(self._contents.summary)
             for name, matrix in self._contents.matrices().items():
                 for part in row_slices(matrix):
-                    getattr(run.tables, name).values[part] = matrix[part]
+                    run.contents.matrices()[name][part] = matrix[part]
         for table in run.tables:
             self._group.broadcast(table.padded)
         done = run.position.words / run.total_words

@@ -8,13 +8,15 @@ import torch
 
 from .._console import log
 from .._native import ops
-from .method import Workload, choose_method, mean_contexts
+from .layout import keep_probabilities
+from .method import Workload, choose_method, mean_contexts, negatives_drawn
 from .run import Run
 from .tables import Table, padded, zeros_on_huge_pages
 
 # Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
 _MULTIPLY_ADDS_PER_CHUNK = 4e9
 _COST_OF_STEP = {"block": 0.75, "window": 1, "hogwild": 4}
+_PAIRS_PER_NGRAM = 3  # what reading and writing its row costs
 _CHUNKS_PER_RUN = 100
 _SMALLEST_CHUNK = 2048
 # Copying and merging a private row costs as much as a few visits to a shared one.
@@ -30,13 +32,6 @@ class Outcome(NamedTuple):
     loss: float = 0.0
     pairs: float = 0.0
     words: float = 0.0
-
-
-def keep_probabilities(counts: np.ndarray, sample: float) -> np.ndarray:
-    if sample == 0:
-        return np.ones(len(counts))
-    ratio = sample * float(counts.sum()) / np.maximum(counts, 1)
-    return np.minimum(np.sqrt(ratio) + ratio, 1)
 
 
 def without_even_tail(values: np.ndarray) -> np.ndarray:
@@ -63,6 +58,12 @@ def _private_room(table: Table, rows: int, threads: int) -> tuple[torch.Tensor |
     return copies.view(threads, len(hot), -1), hot
 
 
+def _lists(table: Table, side: str) -> dict[str, torch.Tensor]:
+    if table.lists is None:
+        return {}
+    return {f"offsets_{side}": table.lists.offsets, f"lists_{side}": table.lists.rows}
+
+
 class Stepper:
     def __init__(self, run: Run, ranks: int) -> None:
         config, counts = run.config, run.counts
@@ -79,13 +80,18 @@ class Stepper:
         self._keep = torch.from_numpy(without_even_tail(keep)).float()
         self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
 
+        # The rows that a kept word stands for on each side, on average.
+        self._inputs, outputs = (table.visits.sum() / kept.sum() for table in run.tables)
+        self._outputs = outputs + negatives_drawn(config)
         self.method = choose_method(config, Workload(kept, run.contents.vocabulary.integers, ranks))
 
-        rows = self._private_rows(kept, int(words), ranks)
-        self._private = [_private_room(table, rows, self._threads) for table in run.tables]
+        self._private = [
+            _private_room(table, self._private_rows(table, int(words), ranks), self._threads)
+            for table in run.tables
+        ]
 
-    def _private_rows(self, kept: np.ndarray, words: int, ranks: int) -> int:
-        """See Note [Private rows]. `kept` is how often each word is a target in an epoch."""
+    def _private_rows(self, table: Table, words: int, ranks: int) -> int:
+        """See Note [Private rows]."""
         config, copies = self._config, self._threads * ranks
         if self._threads == 1:
             return 0
@@ -93,19 +99,24 @@ class Stepper:
             return config.private_rows
         if self.method.step == "hogwild":
             return 0
-        visits = kept / words * self.chunk_size(words * config.epochs // ranks) / self._threads
-        worthwhile = int((visits >= _VISITS_PER_PRIVATE_COPY).sum())
-        very_frequent = int((kept * config.epochs >= _TARGETS_PER_PRIVATE_COPY * copies).sum())
+        epochs_per_chunk = self.chunk_size(words * config.epochs // ranks) / self._threads / words
+        worthwhile = int((table.visits * epochs_per_chunk >= _VISITS_PER_PRIVATE_COPY).sum())
+        very_frequent = int(
+            (table.visits * config.epochs >= _TARGETS_PER_PRIVATE_COPY * copies).sum()
+        )
         affordable = max(
             _PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2,
             min(very_frequent, _MOST_VERY_FREQUENT_ROWS),
         )
+        if config.subwords and table is self._tables.w_in:  # whose rows fill the cache as it is
+            affordable = min(affordable, _MOST_VERY_FREQUENT_ROWS)
         return min(worthwhile, affordable)
 
     def chunk_size(self, total_words: int) -> int:
         config = self._config
-        pairs = self._kept_share * mean_contexts(config) * (config.negative + 1)
-        cost = pairs * 3 * max(padded(config.dim), 64) * _COST_OF_STEP[self.method.step]
+        pairs = mean_contexts(config) * self._outputs * _COST_OF_STEP[self.method.step]
+        work = self._kept_share * (pairs + _PAIRS_PER_NGRAM * (self._inputs - 1))
+        cost = max(work, 0.1) * 3 * max(padded(config.dim), 64)
         prompt = self._threads * max(64, min(_MULTIPLY_ADDS_PER_CHUNK / cost, 1 << 19))
         # Enough chunks for a curve, as long as each keeps all threads busy.
         smooth = max(total_words / _CHUNKS_PER_RUN, _SMALLEST_CHUNK * 16 * self._threads)
@@ -128,11 +139,13 @@ class Stepper:
             hot_out=hot_out,
             frozen_in=w_in.frozen,
             frozen_out=w_out.frozen,
+            **_lists(w_in, "in"),
+            **_lists(w_out, "out"),
             **asdict(self.method),
             seed=int(seed[0]) >> 1,
             window=config.window,
             shrink_window=not config.fixed_window,
-            negative=config.negative,
+            negative=negatives_drawn(config),
             lr_start=lr[0],
             lr_end=lr[1],
         )

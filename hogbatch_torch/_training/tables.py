@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .._model.tensors import row_slices
+from .layout import Layout
 
 _FLOATS_PER_CACHE_LINE = 16
 # The starting length of a row of w_in, whatever its dim. word2vec's is 0.29 / sqrt(dim), from which
@@ -32,11 +33,11 @@ def zeros_on_huge_pages(rows: int, columns: int) -> torch.Tensor:
 class Table:
     """A matrix in training. Rows are padded to whole cache lines, and the padding stays zero."""
 
-    def __init__(self, hottest_first: torch.Tensor, dim: int) -> None:
-        """`hottest_first` lists all rows, by how often training meets them."""
-        self.padded = zeros_on_huge_pages(len(hottest_first), padded(dim))
+    def __init__(self, layout: Layout, dim: int) -> None:
+        self.visits, self.lists = layout
+        self.padded = zeros_on_huge_pages(len(self.visits), padded(dim))
         self.values = self.padded[:, :dim]
-        self.hottest_first = hottest_first
+        self.hottest_first = torch.from_numpy(np.argsort(-self.visits, kind="stable"))
         self.frozen: torch.Tensor | None = None
 
     def fill(self, rows_of: Callable[[slice], Any], threads: int) -> None:
@@ -51,16 +52,12 @@ class Table:
 
 
 class Tables(NamedTuple):
-    """The fields are named as the matrices are in a run folder."""
-
     w_in: Table
     w_out: Table
 
 
-def starting_tables(counts: np.ndarray, dim: int, seed: int, threads: int) -> Tables:
-    """`counts` is how often each word occurs in the text."""
-    by_count = torch.from_numpy(np.argsort(-counts, kind="stable"))
-    tables = Tables(Table(by_count, dim), Table(by_count, dim))
+def starting_tables(inputs: Layout, outputs: Layout, dim: int, seed: int, threads: int) -> Tables:
+    tables = Tables(Table(inputs, dim), Table(outputs, dim))
     width = np.float32(2 * _STARTING_NORM * (3 / dim) ** 0.5)
 
     def random_rows(part: slice) -> np.ndarray:
