@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from .._errors import OutputExistsError
 
+FASTTEXT_MAGIC = (793712314).to_bytes(4, "little")
 _HEAD_BYTES = 1 << 19  # holds a whole row of the longest vectors
 
 
@@ -20,6 +21,8 @@ class Kind(NamedTuple):
 
 
 def _is_vectors(head: bytes) -> bool:
+    if head.startswith(FASTTEXT_MAGIC):
+        return True
     if header := re.match(rb"\d+ (\d+)\n", head):
         rest = head[header.end() :]
         row = rest.partition(b"\n")[0].split()[1:]

@@ -33,7 +33,7 @@ def format_by_name(path: Path) -> str | None:
 
 
 @contextmanager
-def _output(path: Path, replaces: Kind = VECTORS) -> Iterator[Any]:
+def output(path: Path, replaces: Kind = VECTORS) -> Iterator[Any]:
     require_replaceable(path, replaces)
     with atomic(path) as file:
         if path.suffix.lower() == ".gz":
@@ -50,7 +50,7 @@ def _output_with_words(path: Path, ending: str, words: bytes) -> Iterator[Any]:
     if not path.exists():
         require_replaceable(beside, Kind("a list of these words", words.startswith))
     with (
-        _output(path, BARE_MATRIX if beside.exists() else VECTORS) as file,
+        output(path, BARE_MATRIX if beside.exists() else VECTORS) as file,
         atomic(beside) as labels,
     ):
         labels.write(words)
@@ -87,7 +87,7 @@ def _decimal_rows(matrix: torch.Tensor, separator: str) -> list[bytes]:
 def _word2vec(encode: Callable[[torch.Tensor], list[bytes]]) -> Callable[..., None]:
     def write(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: str | None) -> None:
         names = _writable(words, r" \t\n\r\v\f", stand_in)
-        with _output(path) as file:
+        with output(path) as file:
             file.write(b"%d %d\n" % tuple(vectors.shape))
             for rows in row_slices(vectors):
                 pairs = zip(names[rows], encode(vectors[rows]), strict=True)
@@ -116,7 +116,7 @@ def _npz(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> 
         keys = np.array(words)
     if keys.tolist() != words:
         raise HogBatchError(f"NumPy's strings drop the NUL that ends a word here. {remedy}")
-    with _output(path) as file:
+    with output(path) as file:
         np.savez(file, words=keys, vectors=vectors.numpy())
 
 
@@ -143,7 +143,7 @@ def export(
     if format_ not in WRITERS:
         raise HogBatchError(
             f"Cannot tell in which format to write {path}. End its name with one of "
-            f"{', '.join(_BY_SUFFIX)}, or give the format: {', '.join(WRITERS)}."
+            f"{', '.join(_BY_SUFFIX)}, or give the format: {', '.join(WRITERS)}, fasttext."
         )
     if not all_finite(vectors):
         raise HogBatchError("The vectors hold NaN or infinity, so they were not written.")

@@ -17,11 +17,13 @@ from .._errors import HogBatchError
 from .._files.decoding import Decoder, opened
 from .._files.file import File, local_file
 from .._files.foreign import refuse_container
+from .._files.replacing import FASTTEXT_MAGIC
 from .._files.separators import LONGEST_TOKEN
 from .._files.small_text import text_encoding
 from .._machine import require_memory
 from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.vocabulary import Vocabulary
+from . import fasttext_files
 from .contents import Contents
 from .exports import format_by_name
 from .tensors import all_finite
@@ -29,7 +31,6 @@ from .tensors import all_finite
 _HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
 _NUMBER = re.compile(rb"[-+]?(\d++\.?+\d*+|\.\d++)([eE][-+]?\d++)?")
 _FOREIGN = {
-    rb"\xba\x16\x4f\x2f": "a fastText model. Give its .vec file",
     rb"\x80[\x02-\x05]": "a pickle, which could run code. Use gensim's save_word2vec_format",
     rb"\x93NUMPY": "a NumPy array, which has no words. Use Model(words, vectors)",
     rb"(?s).{7}\x00\{\"": "a safetensors file. Give its run folder",
@@ -245,14 +246,8 @@ def _decoded(file: File, raw_words: list[bytes], charset: DataConfig) -> list[st
     return words
 
 
-def load_vector_file(path: Path, format_: str | None, errors: str, encoding: str) -> Contents:
-    format_ = format_ and format_.lower()
-    if format_ not in (None, "text", "binary") or errors not in ("strict", "replace"):
-        raise HogBatchError("format is 'text' or 'binary', and errors is 'strict' or 'replace'.")
-    file = local_file(path)
-    if file.one_shot:
-        raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
-    words, matrix = _read(file, format_, Config(data={"encoding": encoding, "errors": errors}).data)
+def _first_of_each(path: Path, words: list[str]) -> dict[str, int]:
+    """The row of each word that a vocabulary can hold."""
     rows: dict[str, int] = {}
     for row, word in enumerate(words):
         rows.setdefault(word, row)
@@ -260,9 +255,36 @@ def load_vector_file(path: Path, format_: str | None, errors: str, encoding: str
         log.warning(f"{path} repeats {len(words) - len(rows):,} words. The first is kept.")
     if rows.pop("", None) is not None:
         log.warning(f"{path} has an empty word, which is left out.")
+    return rows
+
+
+def load_vector_file(path: Path, format_: str | None, errors: str, encoding: str) -> Contents:
+    format_ = format_ and format_.lower()
+    if format_ not in (None, "text", "binary", "fasttext") or errors not in ("strict", "replace"):
+        raise HogBatchError(
+            "format is 'text', 'binary' or 'fasttext', and errors is 'strict' or 'replace'."
+        )
+    file = local_file(path)
+    if file.one_shot:
+        raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
+    charset = Config(data={"encoding": encoding, "errors": errors}).data
+    with opened(file) as (head, _, _):
+        is_fasttext = head.startswith(FASTTEXT_MAGIC)
+    if is_fasttext:
+        raw_words, counts, tensors, config = fasttext_files.read(file)
+        words = _decoded(file, raw_words, charset)
+    elif format_ == "fasttext":
+        raise HogBatchError(f"{path} is no fastText model. Load it without a format.")
+    else:
+        words, matrix = _read(file, format_, charset)
+        counts, tensors, config = np.zeros(len(words)), {"w_in": torch.from_numpy(matrix)}, None
+        if not all_finite(tensors["w_in"]):
+            raise HogBatchError(
+                f"{path} holds NaN or infinity: it is damaged, or its run diverged."
+            )
+    rows = _first_of_each(path, words)
     if len(rows) < len(words):
-        matrix = matrix[list(rows.values())]
-    vectors = torch.from_numpy(matrix)
-    if not all_finite(vectors):
-        raise HogBatchError(f"{path} holds NaN or infinity: it is damaged, or its run diverged.")
-    return Contents(Vocabulary.of(list(rows), np.zeros(len(rows))), vectors)
+        kept = list(rows.values())
+        counts = counts[kept]
+        tensors |= {name: tensors[name][kept] for name in tensors.keys() & {"w_in", "w_out"}}
+    return Contents.of_tensors(Vocabulary.of(list(rows), counts), tensors, config=config)
