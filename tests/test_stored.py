@@ -13,7 +13,7 @@ from hogbatch_torch._config import Role
 from hogbatch_torch._training import identity
 from hogbatch_torch._training.identity import settings_of
 
-V1 = ROOT / "tests/stored/v1"
+V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"
 
 
 def test_version_1_run_opens_whole():
@@ -92,3 +92,19 @@ def test_files_with_checksums_open_and_resume(tmp_path, messages, name):
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
     assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
     assert model.vectors.equal(stored.vectors) == (name == "unconfirmed")
+
+
+def test_version_2_run_and_pickle_open_whole():
+    for model in (hb.load(V2 / "finished"), pickle.loads((V2 / "model.pickle").read_bytes())):
+        assert (len(model), model.output_vectors.shape) == (26, (52, 4))
+        known, unknown = model[["t1w5", "t1w55"]].tolist()
+        assert known == pytest.approx([-2.3138, 0.5376, 2.8341, 0.0475], abs=1e-4)
+        assert unknown == pytest.approx([-1.5189, 0.3595, 1.7681, -0.0172], abs=1e-4)
+
+
+def test_version_2_checkpoint_resumes(tmp_path, messages):
+    output = shutil.copytree(V2 / "unfinished", tmp_path / "run")
+    changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
+    assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
+    assert model["t1w55"].tolist() == pytest.approx([-1.5189, 0.3595, 1.7681, -0.0172], abs=0.05)

@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--input-format",
                 type=str.lower,
-                choices=["text", "binary"],
+                choices=["text", "binary", "fasttext"],
                 help="of a file of vectors",
             )
             sub.add_argument("--encoding", default="utf-8", help="of a file of vectors")
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--format",
         type=str.lower,
-        choices=["binary", "text", "projector", "npz", "npy"],
+        choices=["binary", "text", "projector", "npz", "npy", "fasttext"],
         help="the format to write, if the file's name does not tell it",
     )
     export.add_argument("--whitespace", metavar="TEXT", help="stands in for a space inside a word")
@@ -63,6 +63,9 @@ def _parser() -> argparse.ArgumentParser:
     score.add_argument("--analogy", nargs="+", metavar="SET", help="google or files")
     score.add_argument("--top", type=int, default=30_000, help="words in analogies (default 30000)")
     score.add_argument("--keep-case", action="store_true", help="tell letter cases apart")
+    score.add_argument(
+        "--include-unknown", action="store_true", help="score unknown words by their subwords"
+    )
     score.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
     plot = command("plot", "draw loss and speed, or a map of words")

@@ -100,11 +100,12 @@ def eval_command(args: Namespace) -> None:
     model = _load(args.model, args.input_format, args.errors, args.encoding)
     if not (args.similarity or args.analogy):
         args.similarity, args.analogy = ["ws353", "simlex999"], ["google"]
-    ignore_case, results = not args.keep_case, {}
+    options = {"ignore_case": not args.keep_case, "include_unknown": args.include_unknown}
+    results = {}
     for name in args.similarity or ():
-        results[name] = _facts(model.evaluate_similarity(name, ignore_case=ignore_case))
+        results[name] = _facts(model.evaluate_similarity(name, **options))
     for name in args.analogy or ():
-        score = model.evaluate_analogy(name, args.top, ignore_case=ignore_case)
+        score = model.evaluate_analogy(name, args.top, **options)
         results[name] = _facts(score, "accuracy")
     if args.json:
         print(json.dumps(results, indent=2))

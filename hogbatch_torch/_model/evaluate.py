@@ -3,7 +3,7 @@
 import importlib.util
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -122,6 +122,18 @@ class Scorer:
         # A word stands for all its spellings by the most frequent one.
         spellings = enumerate(self._fold(str(word)) for word in words[:top])
         self._first = torch.tensor([self._rows.setdefault(word, row) for row, word in spellings])
+
+    def __len__(self) -> int:
+        return len(self._first)
+
+    def admit(self, words: Iterable[str]) -> list[str]:
+        """Returns those that it lacked, whose vectors must follow the `top` words' in order."""
+        added: list[str] = []
+        for word in words:
+            if self._fold(word) not in self._rows:
+                self._rows[self._fold(word)] = len(self) + len(added)
+                added.append(word)
+        return added
 
     def _find(self, words: Sequence[str]) -> list[int] | None:
         rows = [self._rows.get(self._fold(word), -1) for word in words]

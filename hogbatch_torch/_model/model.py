@@ -20,7 +20,7 @@ from .._errors import HogBatchError, OutputExistsError, import_extra
 from .._files.paths import PathLike, existing
 from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
-from . import exports
+from . import exports, fasttext_files
 from .checkpoint import CHECKPOINT
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
@@ -62,32 +62,32 @@ class Model(Queries):
         vars(self).update(state.get("attributes", {}))
 
     @functools.cached_property
-    def words(self) -> list[Any]:
-        """Strings, or ints for a model of ids, by falling count."""
-        return self._contents.vocabulary.words()
-
-    @functools.cached_property
     def counts(self) -> Tensor:
         """How often each word occurred. Zeros for a file of vectors, which has no counts."""
         return torch.tensor(self._contents.vocabulary.counts)
 
     @property
     def vectors(self) -> Tensor:
-        """The word vectors, `w_in`: a contiguous V x dim tensor."""
+        """The word vectors: a contiguous V x dim tensor. With subwords, they are composed."""
+        if self._contents.subwords is not None:
+            return self._matrix
         # Training pads the rows. Copying them is put off until someone asks, to spare memory.
         self._contents.w_in = self._contents.w_in.contiguous()
         return self._contents.w_in
 
     @property
     def output_vectors(self) -> Tensor | None:
-        """The other matrix, `w_out`. None for a file of vectors."""
+        """The rows that training scored the vectors against: words', or a tree's nodes'.
+
+        None for a file of vectors.
+        """
         if self._contents.w_out is not None:
             self._contents.w_out = self._contents.w_out.contiguous()
         return self._contents.w_out
 
     @property
     def dim(self) -> int:
-        return self._matrix.shape[1]
+        return self._contents.w_in.shape[1]
 
     @property
     def config(self) -> Config | None:
@@ -110,21 +110,48 @@ class Model(Queries):
         """The records of metrics.jsonl."""
         return self._contents.metrics
 
-    @property
-    def _matrix(self) -> Tensor:
-        return self._contents.w_in.detach()
-
     def evaluate_similarity(
-        self, path: PathLike = "ws353", top: int | None = 300_000, *, ignore_case: bool = True
+        self,
+        path: PathLike = "ws353",
+        top: int | None = 300_000,
+        *,
+        ignore_case: bool = True,
+        include_unknown: bool = False,
     ) -> SimilarityScore:
-        """Scores on `ws353`, `simlex999`, or a file with two words and a rating on each line."""
-        return Scorer(self.words, top, ignore_case).similarity(self._matrix, read_pairs(path))
+        """Scores on `ws353`, `simlex999`, or a file with two words and a rating on each line.
+
+        Pairs with a word outside the `top` most frequent are left out, unless `include_unknown`
+        asks for its vector from subwords.
+        """
+        pairs, scorer = read_pairs(path), Scorer(self.words, top, ignore_case)
+        asked = [word for pair in pairs for word in pair[:2]] if include_unknown else None
+        return scorer.similarity(self._vectors_for(scorer, asked), pairs)
 
     def evaluate_analogy(
-        self, path: PathLike = "google", top: int | None = 300_000, *, ignore_case: bool = True
+        self,
+        path: PathLike = "google",
+        top: int | None = 300_000,
+        *,
+        ignore_case: bool = True,
+        include_unknown: bool = False,
     ) -> AnalogyScore:
-        """Scores on `google`, or a file with four words on each line, among the `top` words."""
-        return Scorer(self.words, top, ignore_case).analogy(self._matrix, read_questions(path))
+        """Scores on `google`, or a file with four words on each line, among the `top` words.
+
+        With `include_unknown`, all questions count. Answers are still among the `top` words.
+        """
+        questions, scorer = read_questions(path), Scorer(self.words, top, ignore_case)
+        lines = (line for section in questions.values() for line in section)
+        asked = [word for line in lines for word in line] if include_unknown else None
+        return scorer.analogy(self._vectors_for(scorer, asked), questions)
+
+    def _vectors_for(self, scorer: Scorer, asked: list[str] | None) -> Tensor:
+        if asked is not None and self._contents.subwords is None:
+            raise HogBatchError(
+                "Only a model with subwords has vectors for unknown words. Train with "
+                "subwords=true, or leave include_unknown (--include-unknown) out."
+            )
+        vectors = self._first_vectors(len(scorer))
+        return vectors if asked is None else torch.cat([vectors, self[scorer.admit(asked)]])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes a run folder."""
@@ -149,16 +176,27 @@ class Model(Queries):
     ) -> None:
         """Writes the vectors for another tool, in the format that the file's name asks for.
 
+        `format="fasttext"` writes fastText's .bin, which keeps the subwords.
         It replaces another file of vectors, but no other kind of file.
         `whitespace` stands in for the spaces in a word that the format could not hold.
         """
         require_outside_runs(file := Path(os.path.expanduser(path)))
+        if format and format.lower() == "fasttext":
+            return fasttext_files.write(file, self._contents)
         exports.export(file, self.words, self._matrix, format, whitespace)
 
     def to_gensim(self) -> Any:
-        """A copy as gensim's KeyedVectors."""
+        """A copy as gensim's KeyedVectors, or with subwords as its FastTextKeyedVectors."""
         gensim = import_extra("gensim.models", "gensim", "to_gensim()")
-        vectors = gensim.KeyedVectors(self.dim)
+        if (subwords := self._contents.subwords) is None:
+            vectors = gensim.KeyedVectors(self.dim)
+        else:
+            sizes = self.dim, subwords.min_n, subwords.max_n, subwords.buckets
+            vectors = gensim.fasttext.FastTextKeyedVectors(*sizes)
+            vectors.vectors_vocab = self._contents.w_in.numpy().copy()
+            vectors.vectors_ngrams = np.zeros((subwords.buckets, self.dim), np.float32)
+            held = slice(None) if subwords.held is None else subwords.held.numpy()
+            vectors.vectors_ngrams[held] = np.asarray(self._contents.w_ngrams)
         vectors.index_to_key, vectors.key_to_index = list(self.words), dict(self.word_to_index)
         vectors.vectors = self._matrix.numpy().copy()
         vectors.expandos["count"] = self._contents.vocabulary.counts.copy()
@@ -200,7 +238,7 @@ def contents_of(model: Model) -> Contents:
 def load(
     path: PathLike, format: str | None = None, *, errors: str = "strict", encoding: str = "utf-8"
 ) -> Model:
-    """Opens a run folder, or a file of vectors from word2vec, gensim, fastText or GloVe.
+    """Opens a run folder, fastText's .bin, or the vectors of word2vec, gensim or GloVe.
 
     For a file, `format` is "text" or "binary", `encoding` is that of its words, and
     `errors="replace"` accepts bytes that do not decode.

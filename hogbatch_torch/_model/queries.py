@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._console import log
 from .._errors import HogBatchError, UnknownWordError
+from .._vocabulary.arrays import binary_array
+from .contents import Contents
 
 _WORDS_TO_SUGGEST_FROM = 100_000
 
@@ -32,13 +34,12 @@ def _is_word(item: Any) -> bool:
 class Queries:
     """The base of `Model`."""
 
-    @property
-    def words(self) -> list[Any]:
-        raise NotImplementedError
+    _contents: Contents
 
-    @property
-    def _matrix(self) -> Tensor:
-        raise NotImplementedError
+    @functools.cached_property
+    def words(self) -> list[Any]:
+        """Strings, or ints for a model of ids, by falling count."""
+        return self._contents.vocabulary.words()
 
     @functools.cached_property
     def word_to_index(self) -> dict[Any, int]:
@@ -46,7 +47,7 @@ class Queries:
         return {word: row for row, word in enumerate(self.words)}
 
     def __len__(self) -> int:
-        return len(self._matrix)
+        return len(self._contents.vocabulary)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.words)
@@ -55,10 +56,19 @@ class Queries:
         return _is_word(word) and _plain(word) in self.word_to_index
 
     def __getitem__(self, words: Any) -> Tensor:
-        """A copy of a word's vector, or a matrix for several words."""
+        """A copy of a word's vector, or a matrix for several words. With subwords, any word."""
         if _is_word(words):
-            return self._matrix[self._row(words)].clone()
-        return self._matrix[torch.tensor([self._row(word) for word in words], dtype=torch.long)]
+            return self[[words]][0]
+        words = list(words)
+        rows = torch.tensor([self._row(word) for word in words], dtype=torch.long)
+        if self._contents.subwords is None:
+            return self._matrix[rows]
+        is_known = rows >= 0
+        vectors = torch.empty(len(words), self._contents.w_in.shape[1])
+        vectors[is_known] = self._composed_rows(rows[is_known])
+        unknown = [word.encode(errors="surrogatepass") for word in words if word not in self]
+        vectors[~is_known] = self._contents.compose(binary_array(unknown))
+        return vectors
 
     def most_similar(
         self,
@@ -83,7 +93,7 @@ class Queries:
         if not terms:
             raise HogBatchError("most_similar needs a word or a vector.")
         query = unit(torch.stack([vector for vector, _ in terms]).sum(0))
-        matrix = self._matrix[:restrict_vocab]
+        matrix = self._first_vectors(restrict_vocab)
         # Norms are not kept, because the user may change `vectors` in place.
         scores = matrix @ query / torch.linalg.vector_norm(matrix, dim=1).clamp(min=1e-30)
         asked = {row for _, row in terms}
@@ -106,11 +116,34 @@ class Queries:
         words = words.split() if isinstance(words, str) else list(words)
         if not words:
             raise HogBatchError("doesnt_match needs some words.")
-        known = [word for word in words if word in self] or words
+        known = [word for word in words if self._has_vector(word)] or words
         vectors = unit(self[known])
-        if unknown := [word for word in words if word not in self]:
+        if unknown := [word for word in words if not self._has_vector(word)]:
             log.warning(f"Left out, as they are not in the vocabulary: {unknown}")
         return min(zip((vectors @ vectors.mean(0)).tolist(), known, strict=True))[1]
+
+    @property
+    def _matrix(self) -> Tensor:
+        return self._contents.w_in.detach() if self._contents.subwords is None else self._composed
+
+    @functools.cached_property
+    def _composed(self) -> Tensor:
+        """Made on first need, since a mapped file may be larger than the memory."""
+        return self._contents.vectors()
+
+    def _composed_rows(self, rows: Tensor) -> Tensor:
+        if "_composed" in vars(self):
+            return self._composed[rows]
+        tokens = self._contents.vocabulary.take(rows.numpy()).tokens
+        return self._contents.compose(tokens, self._contents.w_in[rows])
+
+    def _first_vectors(self, count: int | None) -> Tensor:
+        is_part = count is not None and count < len(self) and "_composed" not in vars(self)
+        return self._contents.vectors(count).detach() if is_part else self._matrix[:count]
+
+    def _has_vector(self, word: Any) -> bool:
+        has_subwords = self._contents.subwords is not None
+        return word in self or (has_subwords and isinstance(word, str) and word != "")
 
     def _terms(self, given: Any, sign: int) -> Iterator[tuple[Tensor, int | None]]:
         if given is None:
@@ -120,6 +153,8 @@ class Queries:
         for item in [given] if is_vector or _is_word(given) else given:
             item, weight = item if isinstance(item, tuple) else (item, sign)
             if _is_word(item):
+                if item not in self and not self[item].any():
+                    log.warning(f"No n-gram of {item!r:.80} was trained, so its vector is zero.")
                 yield weight * unit(self[item]), self._row(item)
                 continue
             vector = torch.tensor(item.tolist() if hasattr(item, "tolist") else item).float()
@@ -131,8 +166,9 @@ class Queries:
             yield weight * vector, None
 
     def _row(self, word: Any) -> int:
-        if word in self:
-            return self.word_to_index[_plain(word)]
+        """-1 for a word that only its subwords give a vector."""
+        if self._has_vector(word):
+            return self.word_to_index.get(_plain(word), -1)
         text = str(_plain(word))
         names = {str(known): known for known in self.words[:_WORDS_TO_SUGGEST_FROM]}
         cases = [name for name in (text.lower(), text.title(), text.upper()) if name in self]
