@@ -22,6 +22,32 @@ def test_existing_script_runs(tmp_path, corpus, binary, cbow):
     assert word2vec("b", "-read-vocab", tmp_path / "vocab", "-disk") == first
 
 
+@pytest.mark.parametrize(
+    "flags, objective",
+    [
+        ("-hs 1", "both"),
+        ("-hs 1 -negative 0", "hierarchical_softmax"),
+        ("-hs 0", "negative_sampling"),
+    ],
+)
+def test_hs_keeps_the_negatives_unless_there_are_none(tmp_path, corpus, flags, objective):
+    flags = f"-size 8 -iter 1 -threads 1 -binary 1 {flags}".split()
+    assert cli("word2vec", "-train", corpus, "-output", tmp_path / "v", *flags).code == 0
+    expected = hb.train(corpus, dim=8, epochs=1, threads=1, objective=objective)
+    assert hb.load(tmp_path / "v").vectors.equal(expected.vectors)
+
+
+def test_classes_take_the_place_of_vectors(tmp_path, corpus):
+    for _ in range(2):
+        flags = [*FLAGS.split(), "-classes", 40, "-output", tmp_path / "classes"]
+        assert cli("word2vec", "-train", corpus, *flags).code == 0
+    classes = dict(map(str.split, (tmp_path / "classes").read_text().splitlines()))
+    assert len(classes) == 200 and set(map(int, classes.values())) <= set(range(40))
+    assert len({(number, word[:2]) for word, number in classes.items()}) == len(
+        set(classes.values())
+    )
+
+
 def test_vocabulary_alone(tmp_path):
     (tmp_path / "text").write_text("b a b\n")
     cli("word2vec", "-train", tmp_path / "text", "-save-vocab", tmp_path / "v", "-min-count", 1)
@@ -40,8 +66,7 @@ def test_bytes_in_any_encoding_come_back_as_they_were(tmp_path):
 @pytest.mark.parametrize(
     "flags, message",
     [
-        ("-hs 1", "-hs 1 (hierarchical softmax) is not supported"),
-        ("-classes 500", "-classes 500"),
+        ("-classes many", "-classes takes a whole number"),
         ("-sparkle 1", "-sparkle is not supported"),
         ("-size big", "-size: dim='big'"),
         ("-negative 0", "-negative:"),

@@ -30,8 +30,7 @@ _KEYS = {
     "-batch-size": "batch_size",
 }
 _SWITCHES = {"-binary": 0, "-cbow": 0, "-debug": 2, "-hs": 0, "-classes": 0}
-_LACKING = {"-hs": "hierarchical softmax", "-classes": "word classes"}
-_FILES = {"-output": VECTORS, "-save-vocab": WORD_COUNTS}
+_FILES = ("-output", "-save-vocab")
 
 _USAGE = """\
 usage: hogbatch word2vec -train FILE -output FILE [flag value ...]
@@ -44,9 +43,11 @@ usage: hogbatch word2vec -train FILE -output FILE [flag value ...]
   -alpha 0.025      0.05 with -cbow 1           -batch-size N     most context words in a step
   -threads N        default: all cores          -debug 2          0 for silence
   -save-vocab FILE  write the vocabulary        -read-vocab FILE  use it in place of counting
+  -hs 0             1 for hierarchical softmax  -classes 0        N to write N word classes
   -disk             do not cache ids
 
--cbow is 0 unless given, as in pWord2Vec. The original's default is 1."""
+-cbow is 0 unless given, as in pWord2Vec. The original's default is 1.
+As in the original, -hs 1 trains with negative samples too, unless -negative is 0."""
 
 
 def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
@@ -73,10 +74,10 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
             rest[flag] = int(value) if flag in _SWITCHES else os.path.expanduser(value)
     if rest["-debug"] and not {"-cbow", "-batch-size"} & set(arguments):
         log.warning("Without -cbow this trains skip-gram. For the original's default, add -cbow 1.")
-    for flag, feature in _LACKING.items():
-        if rest[flag]:
-            raise HogBatchError(f"{flag} {rest[flag]} ({feature}) is not supported. Use {flag} 0.")
-    if "data.source" not in values or not rest.keys() & _FILES.keys():
+    if rest["-hs"]:  # the original goes on sampling negatives, unless told to draw none
+        has_negatives = bool(values.get("negative", "5").strip("0"))
+        values["objective"] = "both" if has_negatives else "hierarchical_softmax"
+    if "data.source" not in values or not rest.keys() & _FILES:
         raise HogBatchError("Give -train FILE, and -output FILE or -save-vocab FILE.")
     values |= {
         "architecture": "cbow" if rest["-cbow"] else "skipgram",
@@ -89,17 +90,24 @@ def _parse(arguments: Sequence[str]) -> tuple[Config, dict[str, Any]]:
 def _check_outputs(config: Config, flags: dict[str, Any]) -> None:
     """Before training, so that a slip costs no time."""
     taken = {Path(str(config.data.source)).resolve(): "-train"}
-    for flag in _FILES.keys() & flags.keys():
+    for flag in flags.keys() & _FILES:
         path = Path(flags[flag])
         if path.is_char_device() or path.is_fifo():
             continue
         if (other := taken.setdefault(path.resolve(), flag)) != flag:
             raise OutputExistsError(f"{flag} and {other} both name {path}. Choose another name.")
-        require_replaceable(path, _FILES[flag])
+        has_vectors = flag == "-output" and not flags["-classes"]
+        require_replaceable(path, VECTORS if has_vectors else WORD_COUNTS)
         with writing(path):
             if path.is_dir():
                 raise IsADirectoryError("it is a folder")
             tempfile.TemporaryFile(dir=path.resolve().parent).close()
+
+
+def _write_numbered(path: str, numbers: dict[str, int]) -> None:
+    with atomic(Path(path)) as file:
+        for word, number in numbers.items():
+            file.write(f"{word} {number}\n".encode(errors="surrogateescape"))
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -111,6 +119,7 @@ def run(arguments: Sequence[str]) -> None:
     if is_first_rank:
         _check_outputs(config, flags)
     import_torch()
+    from .._model.classes import word_classes
     from .._model.exports import export
     from .._model.model import contents_of
     from .._model.run_folder import save_run
@@ -125,12 +134,12 @@ def run(arguments: Sequence[str]) -> None:
     if contents:
         format_ = "binary" if flags["-binary"] else "text"
         with rescuing(contents, lambda folder: save_run(folder, contents)):
-            export(Path(flags["-output"]), words, contents.w_in, format_, None)
+            if flags["-classes"]:
+                classes = word_classes(contents.w_in, flags["-classes"]).tolist()
+                _write_numbered(flags["-output"], dict(zip(words, classes, strict=True)))
+            else:
+                export(Path(flags["-output"]), words, contents.w_in, format_, None)
     if "-save-vocab" in flags:
         # The original takes the first word for its end of sentence, and drops it from the text.
         counts = {"</s>": 0} | dict(zip(words, vocabulary.counts.tolist(), strict=True))
-        with atomic(Path(flags["-save-vocab"])) as file:
-            file.writelines(
-                f"{word} {count}\n".encode(errors="surrogateescape")
-                for word, count in counts.items()
-            )
+        _write_numbered(flags["-save-vocab"], counts)
