@@ -65,16 +65,17 @@ def summary(output: Path) -> dict:
     return json.loads((output / "summary.json").read_text())
 
 
-def gensim_scores(vectors: Path) -> dict[str, float]:
-    """Scores a run folder or a binary word2vec file with gensim's reader and scorers."""
-    if vectors.is_dir():
-        run([*HOGBATCH, "export", vectors, vectors := vectors / "vectors.bin"])
-    # In a process of its own, since a child's peak memory starts from its parent's.
-    return json.loads(
-        run(
-            [sys.executable, os.path.abspath(__file__), vectors], OPENBLAS_NUM_THREADS="1"
-        ).output.splitlines()[-1]
-    )
+def gensim_scores(vectors: Path, rare_words: Path | None = None) -> dict[str, float]:
+    """Scores a run folder or a binary file with gensim's readers and scorers. See scoring.py."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if vectors.is_dir():
+            has_subwords = "subwords: true" in (vectors / "config.yaml").read_text()
+            format_ = "fasttext" if has_subwords and rare_words else "binary"
+            run([*HOGBATCH, "export", vectors, vectors := Path(scratch, "v"), "--format", format_])
+        # In a process of its own, since a child's peak memory starts from its parent's.
+        script = Path(__file__).absolute().with_name("scoring.py")
+        command = [sys.executable, script, vectors, *([rare_words] if rare_words else [])]
+        return json.loads(run(command, OPENBLAS_NUM_THREADS="1").output.splitlines()[-1])
 
 
 def spread(values: list[float]) -> dict[str, float]:
@@ -93,16 +94,3 @@ def write_results(folder: Path, name: str, results: dict) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     content = {"hardware": hardware(), **results}
     (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
-
-
-if __name__ == "__main__":
-    from gensim.models import KeyedVectors
-    from gensim.test.utils import datapath
-
-    kv = KeyedVectors.load_word2vec_format(sys.argv[1], binary=True, unicode_errors="replace")
-    scores = {
-        "ws353": kv.evaluate_word_pairs(datapath("wordsim353.tsv"))[1][0],
-        "simlex999": kv.evaluate_word_pairs(datapath("simlex999.txt"))[1][0],
-        "google": kv.evaluate_word_analogies(datapath("questions-words.txt"), 30_000)[0],
-    }
-    print(json.dumps({name: float(score) for name, score in scores.items()}))

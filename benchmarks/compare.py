@@ -1,6 +1,7 @@
 """Runs word2vec systems in turn on one text, and reports speed, memory and accuracy."""
 
 import argparse
+import functools
 import os
 import shutil
 import statistics
@@ -26,8 +27,8 @@ def one_file(corpus: Path, scratch: Path) -> Path:
 
 
 def print_table(results: dict) -> None:
-    print("| system | M words/s | process, s | peak MB | WS-353 | SimLex | analogy |")
-    print("|---|---|---|---|---|---|---|")
+    print("| system | M words/s | process, s | peak MB | WS-353 | SimLex | analogy | rare |")
+    print("|---|---|---|---|---|---|---|---|")
     for name, figures in results.items():
         cells = [name]
         for key, unit, digits in [
@@ -38,12 +39,14 @@ def print_table(results: dict) -> None:
             middle, low, high = (f"{value / unit:.{digits}f}" for value in figures[key].values())
             cells.append(f"{middle} ({low}-{high})")
         cells += [f"{figures[key]:.3f}" for key in ("ws353", "simlex999", "google")]
+        cells.append(f"{figures['rare_words']:.3f}" if "rare_words" in figures else "")
         print(f"| {' | '.join(cells)} |")
 
 
 def print_ratios(results: dict) -> None:
     for name, theirs in results.items():
-        own = "hogbatch-cbow" if name.endswith("cbow") else "hogbatch"
+        kind = name.rpartition("-")[2]
+        own = f"hogbatch-{kind}" if kind in ("cbow", "subwords", "tree") else "hogbatch"
         if own != name and own in results:
             speed, seconds = (
                 results[own][key]["median"] / theirs[key]["median"]
@@ -73,14 +76,17 @@ def draw(results: dict, scaling: dict, path: Path) -> None:
 
 
 def main() -> None:
-    usual = [name for name in SYSTEMS if name != "hogbatch-avx2"]
+    usual = [name for name in SYSTEMS if not name.endswith(("avx2", "subwords", "tree"))]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--corpus", type=absolute, default=os.environ.get("HOGBATCH_LM1B"))
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=usual)
     add_peer_arguments(parser)
     parser.add_argument("--dim", type=int, default=PAPER["dim"])
+    parser.add_argument("--epochs", type=int, default=PAPER["epochs"])
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rare-words", type=absolute, help="word pairs, to score subwords on")
+    parser.add_argument("--name", default="compare", help="of the files that are written")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
     if not args.corpus:
@@ -88,7 +94,7 @@ def main() -> None:
     systems = {name: SYSTEMS[name] for name in ("hogbatch", *args.systems)} | named_peers(args)
     if args.release and "hogbatch-cbow" in systems:
         systems["release-cbow"] = Ours({"architecture": "cbow"}, python=args.release)
-    settings = {"threads": args.threads, "dim": args.dim}
+    settings = {"threads": args.threads, "dim": args.dim, "epochs": args.epochs}
 
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -108,10 +114,9 @@ def main() -> None:
                 )
                 by_threads[threads] = once.words_per_second
 
+        score = functools.partial(gensim_scores, rare_words=args.rare_words)
         with ThreadPoolExecutor(CORES) as pool:
-            scoring = {
-                name: pool.map(gensim_scores, [m.vectors for m in runs[name]]) for name in runs
-            }
+            scoring = {name: pool.map(score, [m.vectors for m in runs[name]]) for name in runs}
             every_run = {
                 name: [
                     m.figures() | scores
@@ -128,8 +133,8 @@ def main() -> None:
             for key, values in columns.items()
         }
     everything = {"results": results, "scaling": scaling, "runs": every_run}
-    write_results(args.out, f"compare-dim{args.dim}", settings | everything)
-    draw(results, scaling, args.out / f"compare-dim{args.dim}.png")
+    write_results(args.out, f"{args.name}-dim{args.dim}", settings | everything)
+    draw(results, scaling, args.out / f"{args.name}-dim{args.dim}.png")
     print_table(results)
     print_ratios(results)
 

@@ -3,13 +3,16 @@
 import sys
 import time
 
-from gensim.models import Word2Vec
+from gensim.models import FastText, Word2Vec
+from gensim.models.fasttext import save_facebook_model
 
 flags = dict(zip(sys.argv[1::2], sys.argv[2::2], strict=True))
-model = Word2Vec(
+has_subwords = "-subwords" in flags
+model = (FastText if has_subwords else Word2Vec)(
     vector_size=int(flags["-size"]),
     window=int(flags["-window"]),
     negative=int(flags["-negative"]),
+    hs=int(flags["-hs"]),
     sample=float(flags["-sample"]),
     min_count=int(flags["-min-count"]),
     alpha=float(flags["-alpha"]),
@@ -22,4 +25,7 @@ epochs, started = int(flags["-iter"]), time.perf_counter()
 model.train(corpus_file=flags["-train"], total_words=model.corpus_total_words, epochs=epochs)
 seconds = time.perf_counter() - started
 print(f"Words/sec: {model.wv.expandos['count'].sum() * epochs / seconds / 1000:.2f}k")
-model.wv.save_word2vec_format(flags["-output"], binary=True)
+if has_subwords:
+    save_facebook_model(model, flags["-output"])
+else:
+    model.wv.save_word2vec_format(flags["-output"], binary=True)

@@ -57,20 +57,31 @@ class Peer:
 
     command: list[str]
     cbow: bool = False
+    tree: bool = False
 
     def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
-        values = PAPER | settings
+        values = PAPER | settings | ({"negative": 0} if self.tree else {})
         flags = [part for key, value in values.items() for part in (FLAGS[key], value)]
-        flags += ["-cbow", int(self.cbow), "-alpha", 0.05 if self.cbow else 0.025, "-hs", 0]
+        flags += [
+            "-cbow",
+            int(self.cbow),
+            "-alpha",
+            0.05 if self.cbow else 0.025,
+            "-hs",
+            int(self.tree),
+        ]
         flags += ["-batch-size", 11, "-binary", 1, "-debug", 2, "-train", text, "-output", output]
         process = run([*self.command, *flags], OPENBLAS_NUM_THREADS="1")
-        per_thread, rate = re.findall(r"Words/(thread/)?sec: *([\d.]+)k", process.output)[-1]
-        return Measurement(
-            float(rate) * 1000 * (values["threads"] if per_thread else 1), process, output
+        unit, number, kilo = re.findall(r"(?i)words/(\S+): *([\d.]+)(k?)", process.output)[-1]
+        rate = (
+            float(number) * (1000 if kilo else 1) * (values["threads"] if "thread" in unit else 1)
         )
+        return Measurement(rate, process, output)
 
 
 GENSIM = [sys.executable, str(Path(__file__).with_name("gensim_peer.py"))]
+FASTTEXT = [sys.executable, str(Path(__file__).with_name("fasttext_peer.py"))]
+# A name's last part tells which of ours it is compared with.
 SYSTEMS = {
     "hogbatch": Ours(),
     "hogbatch-window": Ours({"minibatch": "window"}),
@@ -80,6 +91,11 @@ SYSTEMS = {
     "gensim": Peer(GENSIM),
     "hogbatch-cbow": Ours({"architecture": "cbow"}),
     "gensim-cbow": Peer(GENSIM, cbow=True),
+    "hogbatch-subwords": Ours({"subwords": True}),
+    "gensim-subwords": Peer([*GENSIM, "-subwords", "1"]),
+    "fasttext-subwords": Peer(FASTTEXT),
+    "hogbatch-tree": Ours({"objective": "hierarchical_softmax"}),
+    "gensim-tree": Peer(GENSIM, tree=True),
 }
 
 
