@@ -117,7 +117,7 @@ def test_api_page_has_each_public_name_with_its_arguments():
 def percentages(text):
     return {
         name.strip(): int(share)
-        for name, share in re.findall(r"^(\D+?) +\d+\.?\d*[M ].*?(\d+)%", text, re.M)
+        for name, share in re.findall(r"^([^\d\n]+?) +\d+\.?\d*[M ].*?(\d+)%", text, re.M)
     }
 
 

@@ -27,7 +27,7 @@ def test_sdist_holds_all_of_the_cpp(tmp_path):
 
 
 def test_cpp_folders_include_one_way():
-    allowed = {"text": {"common"}, "window": {"common"}, "block": {"common"}, "common": set()}
+    allowed = {folder: {"common"} for folder in ("common", "text", "model", "window", "block")}
     allowed["train"] = {"common", "window", "block"}
     for path in ROOT.glob("cpp/**/*.*"):
         own = path.relative_to(ROOT / "cpp").parts[0]
