@@ -92,6 +92,7 @@ def _(
 
 
 @torch.library.register_fake("hogbatch::_pack_changes")
+@torch.library.register_fake("hogbatch::_combine_changes")
 @torch.library.register_fake("hogbatch::_apply_changes")
 def _(*arguments: Any) -> None:
     _check_one_device(*arguments)

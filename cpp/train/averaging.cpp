@@ -1,110 +1,141 @@
-// The two ends of a sync, each fused into one pass over its rows, with no temporaries.
+// The three passes of a sync. hogbatch_torch/_training/ranks/replica.py has the plan.
 #include <torch/library.h>
 
-#include <bit>
-
-#include "common/checks.h"
+#include "train/checked_matrices.h"
+#include "train/wire.h"
 
 namespace hogbatch {
 namespace {
 
 using at::Tensor;
-constexpr int64_t kGrain = 1 << 16;
+constexpr int64_t kCellsWorthAThread = 1 << 16;
+constexpr int64_t kNoRow = -1;
 
-template <typename T>
-T* checked_cells(const char* name, const Tensor& tensor, at::IntArrayRef shape) {
-  TORCH_CHECK(tensor.sizes() == shape, name, " must have shape ", shape, ", got ", tensor.sizes());
-  return const_cast<T*>(checked_span<T>(name, tensor, 2).data());
+Matrix checked_like(const char* name, const Tensor& tensor, const Tensor& other) {
+  TORCH_CHECK(tensor.sizes() == other.sizes(), name, " must have shape ", other.sizes(), ", got ",
+              tensor.sizes());
+  return checked_matrix(name, tensor);
 }
 
-// Some rows of a matrix, which lie side by side on the wire. None may be named twice.
-struct Selection {
-  Selection(const Tensor& indices, const Tensor& matrix)
-      : rows(checked_span<int64_t>("rows", indices)), dim(matrix.size(1)) {
-    check_indices("rows", rows, 0, matrix.size(0));
+// A message for each rank, with the same number of rows in each. It may be a part of a longer one.
+class Messages {
+ public:
+  Messages(const char* name, const Tensor& bytes, int64_t ranks, int64_t rows, const Wire& wire)
+      : row_bytes_(wire.row_bytes()) {
+    check_tensor(name, bytes, at::kByte, 2);
+    TORCH_CHECK(bytes.size(0) == ranks && bytes.size(1) == rows * row_bytes_ &&
+                    (rows == 0 || bytes.stride(1) == 1),
+                name, " must be ", ranks, " contiguous rows of ", rows * row_bytes_,
+                " bytes, got shape ", bytes.sizes());
+    data_ = bytes.mutable_data_ptr<uint8_t>();
+    stride_ = bytes.stride(0);
   }
 
-  std::array<int64_t, 2> wire_shape() const { return {std::ssize(rows), dim}; }
-
-  // Calls body(cell of the matrix, cell on the wire) for all cells.
-  void for_each_cell(const auto& shared_body) const {
-    at::parallel_for(0, rows.size(), kGrain / (dim + 1) + 1, [&](int64_t begin, int64_t end) {
-      const auto body = shared_body;  // a copy, which no store can change
-      for (int64_t i = begin; i < end; ++i) {
-        const int64_t in_matrix = rows[i] * dim, on_wire = i * dim, count = dim;
-#pragma omp simd
-        for (int64_t d = 0; d < count; ++d) body(in_matrix + d, on_wire + d);
-      }
-    });
+  uint8_t* row(int64_t rank, int64_t index) const {
+    return data_ + rank * stride_ + index * row_bytes_;
   }
 
-  std::span<const int64_t> rows;
-  int64_t dim;
+ private:
+  uint8_t* data_;
+  int64_t stride_;
+  int64_t row_bytes_;
 };
 
-void narrow(float value, float& out) {
-  out = value;
-}
-
-// Rounds to nearest. Unlike c10's conversion it has no branch for NaN, and so it vectorises.
-void narrow(float value, at::BFloat16& out) {
-  const uint32_t bits = std::bit_cast<uint32_t>(value);
-  out.x = (bits + 0x7FFF + (bits >> 16 & 1)) >> 16;
-}
-
-template <typename Body>
-void with_wire_type(const Tensor& sent, Body body) {
-  sent.scalar_type() == at::kBFloat16 ? body(at::BFloat16{}) : body(float{});
-}
-
-// sent = (local - agreed)[rows]
-void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows,
-                  const Tensor& sent) {
-  const float* ours = checked_cells<float>("local", local, local.sizes());
-  const float* base = checked_cells<float>("agreed", agreed, local.sizes());
-  const Selection selection(rows, local);
-  with_wire_type(sent, [&]<typename Wire>(Wire) {
-    Wire* out = checked_cells<Wire>("sent", sent, selection.wire_shape());
-    selection.for_each_cell(
-        [=](int64_t cell, int64_t wire) { narrow(ours[cell] - base[cell], out[wire]); });
+// Calls body(owner, index, row, scratch) for each of ranks x count rows. None may be named twice.
+void for_each_row(const Tensor& rows, const Matrix& matrix, const Wire& wire, const auto& body) {
+  const auto ids = checked_span<int64_t>("rows", rows, 2);
+  check_indices("rows", ids, kNoRow, matrix.rows);
+  const int64_t count = rows.size(1);
+  at::parallel_for(0, ids.size(), kCellsWorthAThread / matrix.dim, [&](int64_t begin, int64_t end) {
+    std::vector<float> scratch = wire.zero_row();
+    for (int64_t i = begin; i < end; ++i) {
+      std::ranges::fill(scratch, 0.f);
+      body(i / count, i % count, ids[i], scratch.data());
+    }
   });
 }
 
-// Puts the ranks' mean change in the place of our own. What this rank has learnt since, and what
+// sent = (local - agreed)[rows]
+void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows, const Tensor& sent,
+                  int64_t bits) {
+  const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
+  const Wire wire(ours.dim, bits);
+  const Messages out("sent", sent, rows.size(0), rows.size(1), wire);
+  for_each_row(rows, ours, wire, [&](int64_t owner, int64_t index, int64_t id, float* change) {
+    if (id != kNoRow) {
+      std::transform(ours.row(id), ours.row(id) + ours.dim, base.row(id), change, std::minus());
+    }
+    wire.write(change, out.row(owner, index));
+  });
+}
+
+// The owner's part: a step of Nesterov momentum along the mean of the ranks' changes. What rounding
+// leaves out of the reply stays in `unsent`. It takes one thread, since training has the others.
+void combine_changes(const Tensor& received, const std::optional<Tensor>& velocity,
+                     const Tensor& unsent, const Tensor& slots, const Tensor& reply, int64_t bits,
+                     int64_t active_ranks, double momentum) {
+  const Matrix rest = checked_matrix("unsent", unsent);
+  const Matrix speed = velocity ? checked_like("velocity", *velocity, unsent) : Matrix{};
+  const auto ids = checked_span<int64_t>("slots", slots);
+  check_range("active_ranks", active_ranks, 1, INT32_MAX);
+  const Wire wire(rest.dim, bits);
+  const int64_t ranks = received.size(0), dim = rest.dim;
+  const Messages in("received", received, ranks, ids.size(), wire);
+  const Messages out("reply", reply, 1, ids.size(), wire);
+  for (const int64_t id : ids) check_range("a slot", id, 0, rest.rows - 1);
+  const float carried = momentum;
+  std::vector<float> step = wire.zero_row();
+  for (int64_t i = 0; i < std::ssize(ids); ++i) {
+    std::ranges::fill(step, 0.f);
+    for (int64_t rank = 0; rank < ranks; ++rank) {
+      wire.add(in.row(rank, i), 1.f / active_ranks, step.data());
+    }
+    if (velocity) {
+      float* const v = speed.row(ids[i]);
+      for (int64_t d = 0; d < dim; ++d) step[d] += carried * (v[d] = carried * v[d] + step[d]);
+    }
+    float* const left = rest.row(ids[i]);
+    for (int64_t d = 0; d < dim; ++d) step[d] += left[d];
+    wire.write(step.data(), out.row(0, i));
+    wire.add(out.row(0, i), -1, step.data());
+    std::copy_n(step.data(), dim, left);
+  }
+}
+
+// Puts the owners' steps in the place of our own changes. What this rank has learnt since, and what
 // rounding left unsent, stays in `local` for the next sync.
-void apply_changes(const Tensor& local, const Tensor& agreed, const std::optional<Tensor>& velocity,
-                   const Tensor& rows, const Tensor& sent, const Tensor& summed, int64_t ranks,
-                   double momentum) {
-  float* ours = checked_cells<float>("local", local, local.sizes());
-  float* base = checked_cells<float>("agreed", agreed, local.sizes());
-  float* speed = velocity ? checked_cells<float>("velocity", *velocity, local.sizes()) : nullptr;
-  const Selection selection(rows, local);
-  check_range("ranks", ranks, 1, INT32_MAX);
-  const float share = 1.f / ranks, carried = momentum;
-  with_wire_type(sent, [&]<typename Wire>(Wire) {
-    const Wire* own = checked_cells<Wire>("sent", sent, selection.wire_shape());
-    const Wire* all = checked_cells<Wire>("summed", summed, selection.wire_shape());
-    selection.for_each_cell([=](int64_t cell, int64_t wire) {
-      float step = static_cast<float>(all[wire]) * share;
-      if (speed) step += carried * (speed[cell] = carried * speed[cell] + step);  // Nesterov's form
-      base[cell] += step;
-      ours[cell] += step - static_cast<float>(own[wire]);
-    });
+void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows,
+                   const Tensor& sent, const Tensor& steps, int64_t bits) {
+  const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
+  const Wire wire(ours.dim, bits);
+  const Messages own("sent", sent, rows.size(0), rows.size(1), wire);
+  const Messages all("steps", steps, rows.size(0), rows.size(1), wire);
+  for_each_row(rows, ours, wire, [&](int64_t owner, int64_t index, int64_t id, float* step) {
+    if (id == kNoRow) return;
+    wire.add(all.row(owner, index), 1, step);
+    std::transform(step, step + base.dim, base.row(id), base.row(id), std::plus());
+    wire.add(own.row(owner, index), -1, step);
+    std::transform(step, step + ours.dim, ours.row(id), ours.row(id), std::plus());
   });
 }
 
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
-  m.def("_pack_changes(Tensor local, Tensor agreed, Tensor rows, Tensor(a!) sent) -> ()");
+  m.def("_row_bytes(int dim, int bits) -> int",
+        [](int64_t dim, int64_t bits) { return Wire(dim, bits).row_bytes(); });
+  m.def("_pack_changes(Tensor local, Tensor agreed, Tensor rows, Tensor(a!) sent, int bits) -> ()");
   m.def(
-      "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor(c!)? velocity, Tensor rows, "
-      "Tensor sent, "
-      "Tensor summed, int ranks, float momentum) -> ()");
+      "_combine_changes(Tensor received, Tensor(a!)? velocity, Tensor(b!) unsent, Tensor slots, "
+      "Tensor(c!) reply, int bits, int active_ranks, float momentum) -> ()");
+  m.def(
+      "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor rows, Tensor sent, Tensor steps, "
+      "int bits) -> ()");
 }
 
 TORCH_LIBRARY_IMPL(hogbatch, CPU, m) {
   m.impl("_pack_changes", pack_changes);
+  m.impl("_combine_changes", combine_changes);
   m.impl("_apply_changes", apply_changes);
 }
 
