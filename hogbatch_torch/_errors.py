@@ -22,6 +22,10 @@ class WriteError(HogBatchError):
     pass
 
 
+class RankLostError(HogBatchError):
+    pass
+
+
 class MissingExtraError(HogBatchError, ImportError):
     pass
 

@@ -1,7 +1,7 @@
 """What counting and training need of the ranks. This one is a process alone."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ class Group:
 
     rank = 0
     size = 1
+    connections = 1
 
     def submit(self, job: Callable[[], T]) -> "Future[T]":
         """Starts a job that every rank submits, in the same order."""
@@ -29,6 +30,18 @@ class Group:
     def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
         pass
 
+    def swap_in_job(self, rows: torch.Tensor, connection: int) -> torch.Tensor:
+        """Sends row r of a contiguous matrix to rank r, and returns a row from each rank."""
+        return rows.clone()
+
+    def side_by_side_in_job(self, tasks: Sequence[Callable[[int], None]]) -> None:
+        """Calls each task with the number of a connection that it has to itself."""
+        for task in tasks:
+            task(0)
+
+    def open_connections(self, count: int) -> None:
+        """All ranks must ask for the same number."""
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, which must fit in JSON."""
         return [json.loads(json.dumps(value))]
@@ -36,9 +49,9 @@ class Group:
     def check(self) -> None:
         """Raises if another rank has failed or is lost."""
 
-    def broadcast(self, tensor: torch.Tensor) -> None:
-        """Gives all ranks the content of rank 0's contiguous tensor."""
-        self.submit(lambda: self.broadcast_in_job(tensor)).result()
+    def broadcast(self, tensor: torch.Tensor, source: int = 0) -> None:
+        """Gives all ranks the content of one rank's contiguous tensor."""
+        self.submit(lambda: self.broadcast_in_job(tensor, source)).result()
 
     def broadcast_bytes(self, data: bytes, source: int = 0) -> bytes:
         return self.submit(lambda: self._bytes_from(source, data)).result()

@@ -11,15 +11,15 @@ import contextlib
 import json
 import queue
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import torch
 
 from ..._console import safe_message
 from ..._corpus.group import Group
-from ..._errors import HogBatchError
+from ..._errors import HogBatchError, RankLostError
 from .rendezvous import connect
 
 T = TypeVar("T")
@@ -32,8 +32,11 @@ _SMALL_SUM = 256
 class GlooGroup(Group):
     """See Note [Slow or lost]."""
 
-    def __init__(self, gloo: Any, timeout: float) -> None:
-        self._gloo, self._timeout = gloo, timeout
+    def __init__(self, open_connection: Callable[[], Any], timeout: float) -> None:
+        self._open_connection, self._timeout = open_connection, timeout
+        self._gloo = gloo = open_connection()
+        self._connections = [gloo]
+        self._helpers = ThreadPoolExecutor(64)  # which starts threads only as they are needed
         self.rank, self.size = gloo.rank(), gloo.size()
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any] | None, Future[Any]]]
         self._jobs = queue.SimpleQueue()
@@ -64,8 +67,27 @@ class GlooGroup(Group):
         return tensor
 
     def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
-        for piece in tensor.view(-1).split(_BYTES_PER_MESSAGE // tensor.element_size()):
+        for piece in tensor.view(-1).view(torch.uint8).split(_BYTES_PER_MESSAGE):
             self._gloo.broadcast(piece, source).wait()
+
+    def swap_in_job(self, rows: torch.Tensor, connection: int) -> torch.Tensor:
+        received = torch.empty_like(rows)
+        self._connections[connection].alltoall_base(received.view(-1), rows.view(-1), [], []).wait()
+        return received
+
+    def side_by_side_in_job(self, tasks: Sequence[Callable[[int], None]]) -> None:
+        others = [self._helpers.submit(task, n) for n, task in enumerate(tasks[1:], 1)]
+        try:
+            tasks[0](0)
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+
+    def open_connections(self, count: int) -> None:
+        """Each has one network thread, which cannot fill a fast link alone."""
+        self._connections += [self._open_connection() for _ in range(count - self.connections)]
+        self.connections = len(self._connections)
 
     def gather(self, value: Any) -> list[Any]:
         return self.submit(lambda: self._gather_in_job(value)).result()
@@ -126,21 +148,21 @@ class GlooGroup(Group):
         if not isinstance(error, RuntimeError):
             return error
         cause = str(error).splitlines()[0].split("] ", 1)[-1].split(". This is typically")[0]
-        return HogBatchError(
+        return RankLostError(
             f"Rank {self.rank} lost contact with another rank: it died, or the link was cut "
-            f"({cause}; sync.timeout is {self._timeout:g} s). Run the same command again to resume "
-            "from the last checkpoint, or let `torchrun --max-restarts` do so."
+            f"({cause}; sync.timeout is {self._timeout:g} s). Run the same command again to "
+            "resume, or let `torchrun --max-restarts` do so."
         )
 
 
 @contextlib.contextmanager
 def join_group(timeout: float, distributed: bool) -> Iterator[Group]:
     """The ranks that torchrun or the user started, or else this process alone."""
-    with connect(timeout) if distributed else contextlib.nullcontext() as gloo:
-        if gloo is None:
+    with connect(timeout) if distributed else contextlib.nullcontext() as open_connection:
+        if open_connection is None:
             yield Group()
             return
-        group = GlooGroup(gloo, timeout)
+        group = GlooGroup(open_connection, timeout)
         try:
             yield group
         except BaseException as error:

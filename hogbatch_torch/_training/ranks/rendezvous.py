@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import os
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch.distributed as dist
 from ..._console import log
 from ..._errors import HogBatchError
 from ..._machine import is_one_of_several_ranks
+from .launcher import rendezvous_host, warn_of_other_launchers
 
 # Ranks may start far apart: a user's script can do anything before it trains.
 _ARRIVAL = timedelta(minutes=30)
@@ -22,7 +24,11 @@ _SILENT_SECONDS = 10
 
 @functools.cache
 def _torchrun_store() -> tuple[dist.Store, int, int]:
-    return next(dist.rendezvous("env://", timeout=_ARRIVAL))
+    if not (host := rendezvous_host()):
+        return next(dist.rendezvous("env://", timeout=_ARRIVAL))
+    store = dist.TCPStore(*host, is_master=False, timeout=_ARRIVAL)
+    job, rank, size = (os.environ[name] for name in ("TORCHELASTIC_RUN_ID", "RANK", "WORLD_SIZE"))
+    return dist.PrefixStore(job, store), int(rank), int(size)
 
 
 def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
@@ -77,23 +83,27 @@ def _saying_what_we_wait_for() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def connect(seconds: float) -> Iterator[Any]:
-    """None if this process is alone. A process group that the user set up is left as it was."""
+def connect(seconds: float) -> Iterator[Callable[[], Any] | None]:
+    """A function that opens a connection to all ranks, or None if this process is alone.
+
+    A process group that the user set up is left as it was.
+    """
     timeout = timedelta(seconds=seconds)
-    if dist.is_available() and dist.is_initialized():
-        if dist.get_world_size() == 1:
-            yield None
-            return
-        with _saying_what_we_wait_for():
-            group: Any = dist.new_group(backend="gloo", timeout=_ARRIVAL)
-        group.set_timeout(timeout)
-        try:
-            yield group
-        finally:
-            dist.destroy_process_group(group)
-    elif is_one_of_several_ranks():
-        with _saying_what_we_wait_for():
-            group = _torchrun_group(timeout)
-        yield group
-    else:
+    has_users_group = dist.is_available() and dist.is_initialized()
+    if not (dist.get_world_size() > 1 if has_users_group else is_one_of_several_ranks()):
+        if "TORCHELASTIC_RUN_ID" not in os.environ:
+            warn_of_other_launchers()
         yield None
+        return
+    with contextlib.ExitStack() as stack:
+
+        def open_connection() -> Any:
+            with _saying_what_we_wait_for():
+                if not has_users_group:
+                    return _torchrun_group(timeout)
+                group: Any = dist.new_group(backend="gloo", timeout=_ARRIVAL)
+            stack.callback(dist.destroy_process_group, group)
+            group.set_timeout(timeout)
+            return group
+
+        yield open_connection
