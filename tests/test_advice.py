@@ -3,7 +3,7 @@ from helpers import TINY
 
 import hogbatch_torch as hb
 from hogbatch_torch._training.advice import warn_of_poor_settings
-from hogbatch_torch._training.ranks.averaging import Schedule
+from hogbatch_torch._training.ranks.schedule import Schedule
 
 
 @pytest.mark.parametrize(
@@ -29,3 +29,14 @@ def test_poor_setting_is_named(messages, ranks, options, named):
 def test_training_gives_the_advice(corpus, messages):
     hb.train(corpus, lr=1e-7, progress=False, **TINY)
     assert "too low to learn much" in messages[0]
+
+
+@pytest.mark.parametrize(
+    "variable, launcher", [("SLURM_STEP_NUM_TASKS", "srun"), ("OMPI_COMM_WORLD_SIZE", "mpirun")]
+)
+def test_other_launchers_are_warned_of(monkeypatch, messages, corpus, variable, launcher):
+    monkeypatch.setenv(variable, "4")
+    hb.train(corpus, **TINY, distributed=False)
+    assert not any(launcher in message for message in messages)
+    hb.train(corpus, **TINY)
+    assert any(f"{launcher} has started 4 processes" in message for message in messages)

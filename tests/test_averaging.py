@@ -7,51 +7,100 @@ import torch
 from hogbatch_torch._config import SyncConfig
 from hogbatch_torch._corpus.group import Group
 from hogbatch_torch._training.layout import Layout
-from hogbatch_torch._training.ranks.averaging import Averaging, Schedule
+from hogbatch_torch._training.ranks.averaging import Averaging
+from hogbatch_torch._training.ranks.replica import Replica
+from hogbatch_torch._training.ranks.schedule import Schedule
 from hogbatch_torch._training.tables import Table
 
+ops = torch.ops.hogbatch
+ROUNDING = {4: 0.15, 8: 0.01, 16: 0.005, 32: 1e-6}
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("momentum", [0.0, 0.6])
-def test_a_sync_is_torchs_nesterov_step_on_the_mean_change(dtype, momentum):
-    ops, agreed = torch.ops.hogbatch, torch.randn(9, 21)
-    expected = torch.nn.Parameter(agreed.clone())
-    optimiser = torch.optim.SGD([expected], lr=1, momentum=momentum, nesterov=momentum > 0)
-    velocity = torch.zeros(9, 21) if momentum else None
-    rows = torch.randperm(9)
-    for _ in range(3):
-        local, sent = agreed + torch.randn(9, 21), torch.empty(9, 21, dtype=dtype)
-        for some, part in zip(rows.split(5), sent.split(5), strict=True):
-            ops._pack_changes(local, agreed, some, part)
-        assert torch.equal(sent, (local - agreed)[rows].to(dtype))
-        unsent, summed = (local - agreed)[rows] - sent, sent + torch.randn(9, 21, dtype=dtype)
-        ops._apply_changes(local, agreed, velocity, rows, sent, summed, 2, momentum)
-        expected.grad = -summed.float()[rows.argsort()] / 2
-        optimiser.step()
-        torch.testing.assert_close((agreed, (local - agreed)[rows]), (expected.data, unsent))
-    torch.library.opcheck(ops._pack_changes.default, (local, agreed, rows, sent))
-    torch.library.opcheck(
-        ops._apply_changes.default, (local, agreed, velocity, rows, sent, summed, 2, 0.5)
+
+def replicas(ranks, dim, momentum):
+    """Eleven rows, so that one owner has a slot without a row."""
+    layout, groups = Layout(np.random.default_rng(0).random(11)), [Group() for _ in range(ranks)]
+    for rank, group in enumerate(groups):
+        group.rank, group.size = rank, ranks
+    return [Replica(Table(layout, dim), group, ranks, momentum) for group in groups]
+
+
+def sync(ranks, bits):
+    slots = torch.randperm(ranks[0].slots)
+    sent = torch.empty(
+        len(ranks), len(ranks), len(slots) * ranks[0].row_bytes(bits), dtype=torch.uint8
     )
+    steps = torch.empty_like(sent[0])
+    for rank, replica in enumerate(ranks):
+        replica.pack(slots, sent[rank], bits)
+    for rank, replica in enumerate(ranks):
+        replica.combine(slots, sent[:, rank], steps[rank, None], bits)
+    for rank, replica in enumerate(ranks):
+        replica.apply(slots, sent[rank], steps, bits)
 
 
-@pytest.mark.parametrize("ranks", [2, 8, 32])
+@pytest.mark.parametrize("bits", ROUNDING)
+@pytest.mark.parametrize("dim", [1, 21, 100])
+@pytest.mark.parametrize("momentum", [0.0, 0.6])
+def test_a_sync_is_torchs_nesterov_step_on_the_mean_change(bits, dim, momentum):
+    ranks, expected = replicas(3, dim, momentum), torch.nn.Parameter(torch.zeros(11, dim))
+    optimiser = torch.optim.SGD([expected], lr=1, momentum=momentum, nesterov=momentum > 0)
+    for _ in range(3):
+        changes = torch.randn(3, 11, dim)
+        for replica, change in zip(ranks, changes, strict=True):
+            replica.local += change
+        sync(ranks, bits)
+        expected.grad = -changes.mean(0)
+        optimiser.step()
+        assert (ranks[0].agreed - expected).norm() < 1.5 * ROUNDING[bits] * expected.norm()
+        assert all(replica.agreed.equal(ranks[0].agreed) for replica in ranks)
+
+
+@pytest.mark.parametrize("bits", ROUNDING)
+def test_what_rounding_leaves_out_arrives_later(bits):
+    ranks, changes = replicas(3, 50, 0.0), torch.randn(3, 11, 50) * torch.logspace(-3, 2, 50)
+    for replica, change in zip(ranks, changes, strict=True):
+        replica.local += change
+    for _ in range(8):
+        sync(ranks, bits)
+    torch.testing.assert_close(ranks[0].agreed, changes.mean(0), atol=1e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bits", ROUNDING)
+def test_nan_is_not_rounded_to_a_number(bits):
+    ranks = replicas(2, 8, 0.0)
+    ranks[1].local[3, 5] = torch.nan
+    sync(ranks, bits)
+    assert ranks[0].agreed[3, 5].isnan() and not ranks[0].agreed[4].any()
+
+
+def test_ops_pass_opcheck():
+    local, agreed, rows = torch.randn(9, 6), torch.randn(9, 6), torch.tensor([[1, 4], [0, -1]])
+    sent = torch.empty(2, 2 * ops._row_bytes(6, 4), dtype=torch.uint8)
+    ops._pack_changes(local, agreed, rows, sent, 4)
+    state, slots = (torch.zeros(3, 6), torch.zeros(3, 6)), torch.tensor([2, 0])
+    torch.library.opcheck(ops._pack_changes.default, (local, agreed, rows, sent, 4))
+    torch.library.opcheck(
+        ops._combine_changes.default, (sent, *state, slots, sent[:1].clone(), 4, 2, 0.5)
+    )
+    torch.library.opcheck(ops._apply_changes.default, (local, agreed, rows, sent, sent.clone(), 4))
+
+
+@pytest.mark.parametrize("ranks", [2, 7, 32])
 def test_default_schedule_covers_every_row_at_a_quarter_of_the_cost(ranks):
-    schedule, words = Schedule.of(SyncConfig(), ranks, 38_000_000, 200_000), 46_188
+    schedule, slots = Schedule.of(SyncConfig(), ranks, 38_000_000, 200_000), 46_188 // ranks
     turns = range(schedule.longest_period)
-    times = Counter(row for turn in turns for rows in schedule.rows(turn, words) for row in rows)
-    assert set(times) == set(range(words)) and times[0] == len(turns) > times[words - 1]
-    assert times.total() < len(turns) * words / 4
+    times = Counter(
+        s for turn in turns for span in schedule.slots(turn, slots, ranks) for s in span
+    )
+    assert set(times) == set(range(slots)) and times[0] == len(turns) > times[slots - 1]
+    assert times.total() < len(turns) * slots / 4
     assert ranks <= schedule.lr_scale / (1 - schedule.momentum) < 1.4 * ranks
 
 
 class Twins(Group):
-    """Two ranks that learn the same."""
+    """Two ranks that learn the same in all rows."""
 
     size = 2
-
-    def sum_in_job(self, tensor):
-        return tensor * 2
 
 
 def test_each_table_syncs_its_own_hottest_rows():

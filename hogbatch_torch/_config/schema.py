@@ -152,8 +152,10 @@ class SyncConfig(_Section):
     """Nesterov momentum on the averaged change. Default: by ranks, or 0 if `lr_scale` is set."""
     overlap: bool = True
     """Whether training goes on while a sync is under way."""
-    dtype: Literal["bfloat16", "float32"] = "bfloat16"
-    """The type in which changes are sent."""
+    dtype: Literal["int4", "int8", "bfloat16", "float32"] = "int4"
+    """The type in which changes are sent. What rounding leaves out is sent the next time."""
+    connections: Int | None = Field(default=None, ge=1, le=64)
+    """The connections side by side between two ranks. Default: threads / 4, from 1 to 8."""
     timeout: Float = Field(default=60, ge=1, le=1e6)
     """The seconds without an answer after which a rank counts as lost."""
 

@@ -3,7 +3,7 @@
 from .._config import Config
 from .._console import log
 from .method import default_lr
-from .ranks.averaging import Schedule, least_syncs
+from .ranks.schedule import Schedule, least_syncs
 from .stepper import most_private_rows
 
 # A sixtieth of the default's.
