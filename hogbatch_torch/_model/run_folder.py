@@ -206,7 +206,7 @@ def load_run(folder: Path) -> Contents:
             )
 
         log.warning(f"{folder} is unfinished, so this is its last checkpoint.")
-        return load_checkpoint(folder)[0]
+        return load_checkpoint(folder).contents
     summary = read_json(folder / SUMMARY)
     with reading(folder / SUMMARY):
         has_phrases = PHRASES_FILE in summary.pop("files")

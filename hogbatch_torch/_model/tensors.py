@@ -13,7 +13,13 @@ from .._files.versioned import check_version
 from .._files.writing import atomic
 
 _BYTES_PER_READ = 1 << 18
-_TYPES = {torch.int64: "I64", torch.int32: "I32", torch.float32: "F32", torch.uint8: "U8"}
+_TYPES = {
+    torch.int64: "I64",
+    torch.int32: "I32",
+    torch.float32: "F32",
+    torch.bfloat16: "BF16",
+    torch.uint8: "U8",
+}
 
 
 def row_slices(tensor: torch.Tensor, cells: int = 1 << 20) -> Iterator[slice]:
@@ -28,7 +34,8 @@ def all_finite(matrix: torch.Tensor) -> bool:
 
 
 def _pieces(tensor: torch.Tensor) -> Iterator[memoryview]:
-    return (tensor[rows].detach().contiguous().numpy().data for rows in row_slices(tensor))
+    pieces = (tensor[rows].detach().contiguous() for rows in row_slices(tensor))
+    return (piece.view(-1).view(torch.uint8).numpy().data for piece in pieces)
 
 
 def _header(tensors: dict[str, torch.Tensor], checksums: dict[str, int], version: int) -> bytes:
@@ -61,13 +68,13 @@ def write_tensors(path: Path, tensors: dict[str, torch.Tensor], version: int) ->
         file.write(_header(tensors, checksums, version))
 
 
-def _checksums(path: Path) -> dict[str, str]:
+def _checksums(path: Path, names: list[str]) -> dict[str, str]:
     """By reading, since to look through a mapping would make all of it count as our memory."""
     found = {}
     with path.open("rb") as file:
         length = int.from_bytes(file.read(8), "little")
         header = json.loads(file.read(length))
-        for name in header.keys() - {"__metadata__"}:
+        for name in names:
             start, end = header[name]["data_offsets"]
             file.seek(8 + length + start)
             digest = xxhash.xxh3_64()
@@ -77,13 +84,13 @@ def _checksums(path: Path) -> dict[str, str]:
     return found
 
 
-def read_tensors(path: Path) -> dict[str, torch.Tensor]:
+def read_tensors(path: Path, only: list[str] | None = None) -> dict[str, torch.Tensor]:
     """The tensors, mapped copy-on-write. Call it inside `reading`."""
     with safetensors.safe_open(path, framework="pt") as file:
-        metadata = file.metadata()
+        metadata, names = file.metadata(), only or file.keys()
         check_version(path, metadata["format_version"])
         if any(key.startswith("xxh3_64:") for key in metadata):  # the first release stored none
-            for name, checksum in _checksums(path).items():
+            for name, checksum in _checksums(path, names).items():
                 if metadata.get(f"xxh3_64:{name}") != checksum:
                     raise ValueError(f"{name} does not match its checksum")
-        return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        return {name: file.get_tensor(name) for name in names}

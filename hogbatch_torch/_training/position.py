@@ -27,6 +27,12 @@ class Position:
     """Whether the run has ended here, and its folder is whole."""
     edition: int = DataConfig.edition
     """Of the readers. See Note [Editions]."""
+    started: float = 0.0
+    """When the run began. It tells the checkpoints of one run from those of an earlier one."""
+
+    @property
+    def recency(self) -> tuple[float, bool, int]:
+        return self.started, self.is_saved, self.words
 
     def to_json(self) -> dict[str, Any]:
         stored = asdict(self)

@@ -4,6 +4,7 @@ Each stage learns more of the run's identity. It is checked against the other ra
 checkpoint at once, so that a mistake shows before the slow stages.
 """
 
+import time
 from pathlib import Path
 
 from .._config import Config, FirstEditionData, Role, plain_values
@@ -123,13 +124,14 @@ def _require_room(
     config: Config, vocabulary: Vocabulary, subwords: Subwords | None, ranks: int
 ) -> None:
     assert config.threads is not None
-    copies = 1 if ranks == 1 else 3  # averaging keeps the agreed model and its momentum
+    # Averaging keeps the agreed model, and two more copies of the rows that this rank owns.
+    copies = 1 if ranks == 1 else 2 + 2 / ranks
     rows = sum(
         copies * size + config.threads * min(config.private_rows or 0, size)
         for size in matrix_rows(vocabulary, subwords, config).values()
     )
     require_memory(
-        rows * 4 * padded(config.dim) + len(vocabulary) * _BYTES_PER_WORD,
+        int(rows) * 4 * padded(config.dim) + len(vocabulary) * _BYTES_PER_WORD,
         f"A model of {len(vocabulary):,} words and dim {config.dim}",
         f"Lower dim{', buckets' if config.subwords else ''} or max_vocab, or raise min_count.",
     )
@@ -181,6 +183,7 @@ def prepare(config: Config, group: Group) -> Run:
             identity,
             words,
             edition=corpus.config.edition,
+            started=group.gather(time.time())[0],
         )
     if not position.epoch_words or not counts.any():
         raise HogBatchError(

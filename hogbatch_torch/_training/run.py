@@ -1,8 +1,9 @@
 """What a run works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
 from .._config import Config
 from .._corpus.corpus import EncodedCorpus
@@ -23,6 +24,8 @@ class Run:
     contents: Contents
     """The model so far. Its matrices are views of the tables."""
     position: Position
+    momentum: list[torch.Tensor] = field(default_factory=list)
+    """On rank 0, while training rests: how far the syncs' momentum would still move each table."""
 
     @property
     def total_words(self) -> int:
