@@ -13,16 +13,36 @@ import torch.distributed as dist
 from helpers import At
 
 import hogbatch_torch as hb
+from hogbatch_torch._training.ranks.averaging import Averaging
 from hogbatch_torch._training.stepper import Stepper
 
 RANK = int(os.environ["RANK"])
 seen = Counter()
-train_chunk = Stepper.train
+travels = []
+train_chunk, take_costs = Stepper.train, Averaging.take_costs
+restore_momentum = Averaging.restore_momentum
 
 
 def recording(self, ids, *rest):
     seen.update(ids[ids >= 0].tolist())
     return train_chunk(self, ids, *rest)
+
+
+def note_travel(averaging):
+    """How far momentum would still move this rank's rows of w_in."""
+    for replica in averaging._replicas[:1]:
+        if replica._velocity is not None:
+            travels.append(replica._velocity * replica._travel_per_velocity)
+
+
+def restoring(self, momentum):
+    restore_momentum(self, momentum)
+    note_travel(self)
+
+
+def taking_costs(self):
+    note_travel(self)
+    return take_costs(self)
 
 
 class SlowOnRankOne:
@@ -52,6 +72,7 @@ def run_job(job):
     if job.get("own_group"):
         dist.init_process_group("gloo")
     seen.clear()
+    travels.clear()
     trainer, report = hb.Trainer(hb.Config(**options), callbacks), {}
     try:
         trainer.fit()
@@ -63,6 +84,8 @@ def run_job(job):
         dist.all_reduce(total := torch.ones(1))
         report["group_size"] = int(total)
         dist.destroy_process_group()
+    if travels:
+        report |= {"first_travel": travels[0].tolist(), "last_travel": travels[-1].tolist()}
     model = trainer.model
     return report | {
         "seen": {model.words[row]: count for row, count in seen.items()},
@@ -75,6 +98,7 @@ def run_job(job):
 
 
 Stepper.train = recording
+Averaging.restore_momentum, Averaging.take_costs = restoring, taking_costs
 jobs = json.loads(Path(sys.argv[1]).read_text())
 reports = {name: run_job(job) for name, job in jobs.items()}
 Path(f"{sys.argv[1]}.{RANK}").write_text(json.dumps(reports))

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 import os
 import sys
 from collections import Counter
@@ -98,6 +99,8 @@ def three(folder, sources, model):
             on_rank={"1": {"threads": 3}},
         ),
         "block": job(text, {"minibatch": "block"}),
+        "connections": job(text, {"sync.connections": 3, "sync.dtype": "int8"}),
+        "bfloat16": job(text, {"sync.dtype": "bfloat16"}),
         "cbow": job(text, {"architecture": "cbow"}),
         "plain": job(text, {"sync": plain | {"every_words": 1000}}),
         "frozen": job(
@@ -114,12 +117,16 @@ def three(folder, sources, model):
         ),
         "missing file": job(text, on_rank={"2": {"data.source": "nowhere.txt"}}),
         "interrupted": job(text, {"output": folder / "run"}, interrupt_at=0.3),
-        "own group": job(text, own_group=True),
+        "momentum": job(text, {"output": folder / "momentum"}, interrupt_at=0.3),
+        "momentum again": job(text, {"output": folder / "momentum", "sync.momentum": 0.8}),
+        "own group": job(text, {"sync.connections": 2}, own_group=True),
     }
     return run_jobs(folder, 3, jobs)
 
 
-@pytest.mark.parametrize("layout", [*LAYOUTS, "block", "cbow", "plain", "slow", "own group"])
+@pytest.mark.parametrize(
+    "layout", [*LAYOUTS, "block", "connections", "bfloat16", "cbow", "plain", "slow", "own group"]
+)
 def test_each_word_is_trained_once_per_epoch_and_ranks_end_equal(three, model, layout):
     first, *others = reports = three[layout]
     assert seen_by(reports) == {word: 4 * count for word, count in COUNTS.items()}
@@ -143,7 +150,8 @@ def test_ranks_with_different_threads_keep_one_schedule(three):
 def test_plain_averaging_sends_both_matrices_each_time(three):
     summary = three["plain"][0]["summary"]
     assert summary["syncs"] == pytest.approx(4 * 60_000 / 3 / 1000, rel=0.2)
-    assert summary["bytes_sent"] == summary["syncs"] * 2 * 200 * 32 * 4
+    rows = 3 * math.ceil(200 / 3)  # each rank owns as many
+    assert summary["bytes_sent"] == summary["syncs"] * 2 * rows * 20 * 4
 
 
 def test_frozen_rows_survive_averaging(three, model):
@@ -214,6 +222,16 @@ def test_resumes_on_other_numbers_of_ranks(folder, sources, three):
     ]
     assert seen_by([*three["interrupted"], *four, *one]) == {w: 4 * n for w, n in COUNTS.items()}
     assert purity(hb.load(folder / "run")) > 0.99
+
+
+def test_momentum_goes_through_a_checkpoint(three):
+    stopped, resumed = (
+        [torch.tensor(report[moment]) for report in three[name]]
+        for name, moment in (("momentum", "last_travel"), ("momentum again", "first_travel"))
+    )
+    for before, after in zip(stopped, resumed, strict=True):
+        assert before.norm() > 0.01
+        torch.testing.assert_close(after, before, rtol=0.01, atol=1e-6)
 
 
 def test_subwords_and_trees_train_on_four_ranks(tmp_path, corpus):

@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import torch
 
-from .._corpus.chunks import Chunk, Place, read_chunks
+from .._corpus.chunks import Chunk, read_chunks
 from .._corpus.group import Group
 from .._corpus.prefetch import Prefetch
-from .._corpus.shares import deal
 from .._errors import HogBatchError
 from .advice import warn_of_poor_settings
+from .itinerary import Cursor, Itinerary
 from .progress import Progress
 from .ranks.averaging import Averaging
+from .ranks.schedule import default_connections
 from .run import Run
 from .signals import Signals
 from .stepper import Outcome, Stepper
@@ -52,7 +53,12 @@ class Loop:
         self._run, self._group, self._signals = run, group, signals
         self._config, self._position, self._stop = run.config, run.position, stop
         self._total = run.total_words
-        self._shares, self._own_part, active = self._deal()
+        self._itinerary = Itinerary(run, group.size)
+        self._own_part, active = self._itinerary.parts[group.rank], self._itinerary.active_ranks
+        self._cursor, self._confirmed_cursors = Cursor(), [Cursor()] * group.size
+        assert self._config.threads is not None
+        wanted = self._config.sync.connections or default_connections(self._config.threads)
+        group.open_connections(min(group.gather(wanted)))
         self._stepper = Stepper(run, active)
         self.method = self._stepper.method
         self._averaging = Averaging(
@@ -64,6 +70,8 @@ class Loop:
             # Ranks may differ in threads, yet must have one schedule.
             min(group.gather(self._stepper.chunk_size(self._total // active))),
         )
+        self._averaging.restore_momentum(run.momentum)
+        run.momentum = []
         self._active = active
         self.error: BaseException | None = None
         warn_of_poor_settings(self._config, self._averaging.schedule, active, self._total)
@@ -77,7 +85,7 @@ class Loop:
         chunks = functools.partial(
             read_chunks,
             self._run.text,
-            self._shares,
+            self._itinerary.hands[self._group.rank],
             list(position.places),
             self._config.epochs,
             size,
@@ -100,12 +108,10 @@ class Loop:
                     wants_checkpoint=bool(is_due and self._config.output),
                 )
                 self._unconfirmed_words += own.words
-                tally = self._confirm(
-                    self._averaging.exchange(torch.tensor(own, dtype=torch.float64))
-                )
+                tally = self._confirm(self._averaging.exchange(self._news(own)))
                 stops = tally.is_cut_short or tally.wants_stop
                 if stops or tally.wants_checkpoint or not tally.has_text:
-                    self._settle()
+                    self._settle(tally.is_cut_short or bool(tally.wants_checkpoint))
                 if stops or not tally.has_text:
                     return tally
                 if tally.words and position.words < self._total and not self.error:
@@ -113,6 +119,7 @@ class Loop:
                         report(self.progress())
                 if tally.wants_checkpoint:
                     save()
+                    self._run.momentum = []
                     saved = time.perf_counter()
                 self._clock = time.perf_counter()  # callbacks and checkpoints are not training
 
@@ -127,6 +134,10 @@ class Loop:
             self._signals.received = signal.SIGINT
         except BaseException as error:
             self.error = self.error or error
+
+    def mark_places(self) -> None:
+        """Sets the position's places to those that go with its words."""
+        self._position.places = self._itinerary.places(self._confirmed_cursors)
 
     def progress(self) -> Progress:
         position = self._position
@@ -146,17 +157,6 @@ class Loop:
     def has_learnt(self) -> bool:
         return self._pairs > 0
 
-    def _deal(self) -> tuple[list[int], float, int]:
-        """This rank's shares, their part of the work that is left, and how many ranks have any."""
-        shares, epochs = self._run.text.corpus.shares, self._config.epochs
-        left = [
-            s.size * (epochs - p.epoch) for s, p in zip(shares, self._position.places, strict=True)
-        ]
-        hands = deal(left, self._group.size)
-        loads = [sum(left[share] for share in hand) for hand in hands]
-        own = self._group.rank
-        return hands[own], loads[own] / max(sum(loads), 1), max(1, sum(load > 0 for load in loads))
-
     def _is_signalled(self) -> bool:
         self._group.check()
         return bool(self._signals.received)
@@ -174,16 +174,23 @@ class Loop:
         first, last = (rate * self._averaging.lr_scale for rate in rates)
         outcome = self._stepper.train(chunk.ids, self._group.rank, position.chunks, (first, last))
         position.chunks += 1
-        for share, place in chunk.places.items():
-            position.places[share] = place
+        self._cursor = Cursor.after(chunk)
         return outcome
 
+    def _news(self, tally: Tally) -> torch.Tensor:
+        """Its sum over the ranks is their tally, followed by each one's cursor."""
+        cursors = torch.zeros(self._group.size, len(self._cursor), dtype=torch.float64)
+        cursors[self._group.rank] = torch.tensor(self._cursor)
+        return torch.cat([torch.tensor(tally, dtype=torch.float64), cursors.flatten()])
+
     def _confirm(self, sums: list[tuple[torch.Tensor, torch.Tensor]]) -> Tally:
-        """Takes in the rounds that all ranks have told of, as (own, summed) tallies."""
+        """Takes in the rounds that all ranks have told of, as (own, summed) news."""
         position, tally = self._position, Tally(has_text=True)
         for own, summed in sums:
-            tally = Tally(*summed.tolist())
-            self._unconfirmed_words -= Tally(*own.tolist()).words
+            tally = Tally(*summed[: len(tally)].tolist())
+            cursors = summed[len(tally) :].long().view(self._group.size, -1)
+            self._confirmed_cursors = [Cursor(*cursor) for cursor in cursors.tolist()]
+            self._unconfirmed_words -= Tally(*own[: len(tally)].tolist()).words
             position.words += int(tally.words)
             memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
             self._loss = self._loss * memory + tally.loss
@@ -204,11 +211,9 @@ class Loop:
             )
         return tally
 
-    def _settle(self) -> None:
+    def _settle(self, for_checkpoint: bool) -> None:
         """Brings all ranks to one model and one position."""
-        tallies = self._averaging.settle()
-        for places in self._group.gather(self._position.places):
-            self._position.places = list(
-                map(max, self._position.places, (Place(*p) for p in places))
-            )
-        self._confirm(tallies)
+        self._confirm(self._averaging.settle())
+        self.mark_places()
+        if for_checkpoint:
+            self._run.momentum = self._averaging.gather_momentum()

@@ -4,6 +4,7 @@ import contextlib
 import json
 import resource
 import shutil
+import socket
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
@@ -13,10 +14,18 @@ from .._console import log
 from .._errors import HogBatchError, WriteError
 from .._files.paths import cache_folder
 from .._files.writing import free_bytes, writing
-from .._model.checkpoint import CHECKPOINT, save_checkpoint
+from .._model.checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
 from .._model.contents import Contents, stored_bytes
 from .._model.model import model_of
-from .._model.run_folder import METRICS, UNCONFIRMED, is_finished, save_run, write_settings
+from .._model.run_folder import (
+    METRICS,
+    UNCONFIRMED,
+    claim,
+    is_finished,
+    require_nothing_to_lose,
+    save_run,
+    write_settings,
+)
 from .progress import Progress
 from .run import Run
 
@@ -53,6 +62,8 @@ class Output:
 
     def __init__(self, folder: Path | None, run: Run) -> None:
         self._folder, self._run = folder, run
+        # Where another rank than 0 may leave a checkpoint, if its node outlives rank 0's.
+        self._refuge = Path(run.config.output) if run.config.output and not folder else None
         self._size = stored_bytes(run.contents.vocabulary, run.contents.subwords, run.config)
         self._warned_of: set[str] = set()
         # A finished run that is being replaced stays whole until the new one is.
@@ -93,12 +104,21 @@ class Output:
                 self._checkpoint_in(self._folder)
             log.info(f"The checkpoint is in {self._folder}: run again to resume.")
 
+    def checkpoint_alone(self) -> None:
+        """After a rank is lost. Of the survivors that share a disk, one will do."""
+        self.checkpoint()
+        if self._refuge:
+            with contextlib.suppress(HogBatchError), claim(self._refuge):
+                require_nothing_to_lose(self._refuge, self._run.config.overwrite)
+                self._checkpoint_in(self._refuge)
+
     def finish(self) -> None:
         contents, position = self._run.contents, replace(self._run.position, is_saved=True)
         if self._folder:
             with rescuing(contents, lambda folder: save_run(folder, contents)):
                 save_run(self._folder, contents, position.to_json())
-            log.info(f"Saved the run in {self._folder}.")
+            node = f" on {socket.gethostname()}" if contents.summary["ranks"] > 1 else ""
+            log.info(f"Saved the run in {self._folder}{node}.")
         else:
             contents.require_finite()
         self._run.position.is_saved = True
@@ -108,9 +128,14 @@ class Output:
         if self._folder:
             with contextlib.suppress(OSError):
                 (self._folder / UNCONFIRMED).unlink()
+        elif self._refuge:
+            with contextlib.suppress(OSError, HogBatchError):
+                if peek_position(self._refuge).get("started") == self._run.position.started:
+                    (self._refuge / CHECKPOINT).unlink()
 
     def _checkpoint_in(self, folder: Path) -> None:
-        save_checkpoint(folder, self._run.contents, self._run.position.to_json())
+        run = self._run
+        save_checkpoint(folder, Checkpoint(run.contents, run.position.to_json(), run.momentum))
 
     def _require_room(self, folder: Path) -> None:
         largest_file, _ = resource.getrlimit(resource.RLIMIT_FSIZE)

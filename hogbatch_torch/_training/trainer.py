@@ -15,7 +15,7 @@ from .. import __version__, _native
 from .._config import Config
 from .._console import Bar, at_least, log, safe_message
 from .._corpus.group import Group
-from .._errors import HogBatchError
+from .._errors import HogBatchError, RankLostError
 from .._machine import default_threads, using_threads
 from .._model.model import Model, model_of
 from .._model.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
@@ -61,7 +61,7 @@ class Trainer:
         self._run: Run | None = None
         self._evaluation = Evaluation(Config())
         self._stop = threading.Event()
-        self._is_done = self._has_opened_source = False
+        self._is_done = self._has_opened_source = self._is_out_of_step = False
 
     @property
     def model(self) -> Model:
@@ -101,7 +101,8 @@ class Trainer:
                 # Whether an unconfirmed run is this one shows when it is resumed.
                 require_nothing_to_lose(folder, config.overwrite or (folder / UNCONFIRMED).exists())
             self._evaluation = Evaluation(config if group.rank == 0 else Config())
-            self._run = self._run or self._prepare(group)
+            if self._run is None or self._is_out_of_step:
+                self._run, self._is_out_of_step = self._prepare(group), False
             self._output = Output(folder, self._run)
             signals = stack.enter_context(Signals())
             self._train(self._run, group, signals)
@@ -126,15 +127,34 @@ class Trainer:
             for callback in self._callbacks if group.rank == 0 else ():
                 callback.on_start(self)
                 endings.callback(callback.on_end, self)
-            if not run.position.is_saved:
-                self._train_and_save(run, group, loop, signals)
-            # Each rank waits here until rank 0 has saved, and learns who has failed.
-            reasons = group.gather(loop.error and (safe_message(loop.error) or repr(loop.error)))
+            with self._saving_if_a_rank_is_lost(run, group, loop):
+                if not run.position.is_saved:
+                    self._train_and_save(run, group, loop, signals)
+                # Each rank waits here until rank 0 has saved, and learns who has failed.
+                reasons = group.gather(
+                    loop.error and (safe_message(loop.error) or repr(loop.error))
+                )
             if loop.error:
                 raise loop.error
             for rank, reason in enumerate(reasons):
                 if reason:
                     raise HogBatchError(f"Rank {rank} stopped: {reason}")
+
+    @contextlib.contextmanager
+    def _saving_if_a_rank_is_lost(self, run: Run, group: Group, loop: Loop) -> Iterator[None]:
+        words_before = run.position.words
+        try:
+            yield
+        except RankLostError:
+            self._is_out_of_step = True
+            if run.position.words > words_before and not (
+                run.position.is_saved and group.rank == 0
+            ):
+                run.position.is_saved = False
+                loop.mark_places()
+                self._summarise(run, group, loop)
+                self._output.checkpoint_alone()
+            raise
 
     def _train_and_save(self, run: Run, group: Group, loop: Loop, signals: Signals) -> None:
         log.info(
