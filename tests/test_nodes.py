@@ -1,15 +1,13 @@
-"""Two nodes, as network namespaces joined by veth. They share no run folder and no cache."""
+"""Losing and gaining nodes, with the default checkpoint settings."""
 
-import contextlib
 import os
 import shutil
 import signal
-import subprocess
-import sys
-from pathlib import Path
+from typing import NamedTuple
 
 import pytest
-from helpers import purity, run, settings, wait_for
+from cluster import cluster
+from helpers import ROOT, purity, settings, wait_for
 
 import hogbatch_torch as hb
 
@@ -19,95 +17,101 @@ pytestmark = [
         os.geteuid() != 0 or not shutil.which("ip"), reason="needs root and iproute2"
     ),
 ]
-ADDRESSES = ["10.77.0.1", "10.77.0.2"]
-EPOCHS = 300
+EPOCHS = 30
+WORDS = EPOCHS * 60_000
 
 
-class Cluster:
-    def __init__(self, folder, corpus):
-        self.names = [f"hogbatch{os.getpid()}-{node}" for node in range(2)]
-        self.folder, self.corpus, self.agents = folder, corpus, []
-
-    def ip(self, node, *arguments):
-        run("ip", "-n", self.names[node], *arguments, check=True)
-
-    def launch(self, restarts=0):
-        options = settings(output="run", dim=64, sample=0, epochs=EPOCHS, threads=1)
-        options += [f"data.source={self.corpus}", "sync.timeout=4", "checkpoint.every_seconds=0.2"]
-        self.agents = []
-        for node, name in enumerate(self.names):
-            home = self.folder / str(node)
-            home.mkdir(exist_ok=True)
-            command = ["ip", "netns", "exec", name, sys.executable, "-m", "torch.distributed.run"]
-            command += ["--nnodes=2", f"--node-rank={node}", f"--master-addr={ADDRESSES[0]}"]
-            command += [f"--max-restarts={restarts}", "-m", "hogbatch_torch", "train", *options]
-            environment = os.environ | {"GLOO_SOCKET_IFNAME": "link0", "HOGBATCH_CACHE": "cache"}
-            with (home / "log").open("w") as log:
-                self.agents.append(subprocess.Popen(command, cwd=home, env=environment, stderr=log))
-
-    def workers(self, node):
-        pids = run("ip", "netns", "pids", self.names[node]).stdout.split()
-        return [int(pid) for pid in pids if int(pid) != self.agents[node].pid]
-
-    def log(self, node):
-        return (self.folder / str(node) / "log").read_text()
-
-    def wait_for_checkpoint(self):
-        wait_for((self.folder / "0/run/checkpoint.safetensors").exists)
-
-    def assert_finishes(self):
-        codes = [agent.wait(200) for agent in self.agents]
-        assert codes == [0, 0], self.log(0) + self.log(1)
-        model = hb.load(self.folder / "0/run")
-        assert (model.summary["words"], model.summary["ranks"]) == (EPOCHS * 60_000, 2)
-        assert purity(model) > 0.99 and not (self.folder / "1/run").exists()
+class Trained(NamedTuple):
+    rank: int
+    ranks: int
+    words: int
 
 
 @pytest.fixture
-def cluster(tmp_path, corpus):
-    cluster = Cluster(tmp_path, corpus)
-    try:
-        for name in cluster.names:
-            if run("ip", "netns", "add", name).returncode:
-                pytest.skip("cannot make network namespaces")
-            # torch looks up the name of each peer, which must not go to a name server.
-            Path(f"/etc/netns/{name}").mkdir(parents=True)
-            hosts = [f"{ip} node{n}\n::ffff:{ip} node{n}\n" for n, ip in enumerate(ADDRESSES)]
-            Path(f"/etc/netns/{name}/hosts").write_text("".join(["127.0.0.1 localhost\n", *hosts]))
-        peer = ("peer", "name", "link0", "netns", cluster.names[1])
-        cluster.ip(0, "link", "add", "link0", "type", "veth", *peer)
-        for node, address in enumerate(ADDRESSES):
-            cluster.ip(node, "address", "add", f"{address}/24", "dev", "link0")
-            for device in ("lo", "link0"):
-                cluster.ip(node, "link", "set", device, "up")
-        yield cluster
-    finally:
-        for name in cluster.names:
-            for pid in run("ip", "netns", "pids", name).stdout.split():
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(int(pid), signal.SIGKILL)
-            run("ip", "netns", "delete", name)
-            shutil.rmtree(f"/etc/netns/{name}", ignore_errors=True)
-        for agent in cluster.agents:
-            agent.wait()
+def nodes(tmp_path):
+    with cluster(tmp_path) as nodes:
+        yield nodes
 
 
-def test_killed_rank_is_restarted_from_the_checkpoint(cluster):
-    cluster.launch(restarts=2)
-    cluster.wait_for_checkpoint()
-    os.kill(cluster.workers(1)[0], signal.SIGKILL)
-    cluster.assert_finishes()
-    assert "lost contact" in cluster.log(0) and "Resuming" in cluster.log(0)
+@pytest.fixture
+def program(corpus):
+    options = settings(output="run", dim=32, sample=0, epochs=EPOCHS, threads=1)
+    options += [f"data.source={corpus}", "sync.timeout=8"]
+    return [ROOT / "tests/node_script.py", "train", *options]
 
 
-def test_cut_link_stops_both_nodes_and_the_run_resumes(cluster):
-    cluster.launch()
-    cluster.wait_for_checkpoint()
-    cluster.ip(1, "link", "set", "link0", "down")
-    wait_for(lambda: all("lost contact" in cluster.log(node) for node in range(2)), 30)
-    wait_for(lambda: not cluster.workers(0) and not cluster.workers(1), 30)
-    cluster.ip(1, "link", "set", "link0", "up")
-    assert all(agent.wait(120) for agent in cluster.agents)
-    cluster.launch()
-    cluster.assert_finishes()
-    assert "Resuming" in cluster.log(0)
+def launch_fixed(nodes, program, restarts=0):
+    for number, node in enumerate(nodes):
+        place = [f"--node-rank={number}", f"--master-addr={nodes[0].address}"]
+        node.torchrun(f"--nnodes={len(nodes)}", *place, f"--max-restarts={restarts}", *program)
+
+
+def launch_elastic(node, host, program):
+    """Ranks go by address, so a `host` with the highest is not rank 0."""
+    patience = "last_call_timeout=8,keep_alive_interval=2"
+    node.torchrun(
+        *("--nnodes=2:3", "--max-restarts=3", "--rdzv-backend=c10d", "--rdzv-id=job"),
+        *(f"--rdzv-endpoint={host.address}", f"--local-addr={node.address}"),
+        f"--rdzv-conf=is_host={node is host},{patience}",
+        *program,
+    )
+
+
+def chunks_of(*nodes):
+    paths = (path for node in nodes if (path := node.home / "trained").exists())
+    lines = (line for path in paths for line in path.read_text().split("\n")[:-1])
+    return [Trained(*map(int, line.split())) for line in lines]
+
+
+def work_of(*nodes):
+    return sum(chunk.words for chunk in chunks_of(*nodes)) / WORDS
+
+
+def assert_finishes(nodes, survivors):
+    (nodes[0].home.parent / "hurry").touch()
+    codes = [node.agent.wait(150) for node in survivors]
+    assert not any(codes), "\n".join(node.log() for node in survivors)
+    model = hb.load(survivors[0].home / "run")
+    assert (model.summary["words"], model.summary["ranks"]) == (WORDS, len(survivors))
+    assert 1 <= work_of(*nodes) < 1.05 and purity(model) > 0.99
+    assert not any(list(node.home.glob("run/*.safetensors")) for node in survivors[1:])
+
+
+def test_killed_rank_is_restarted_where_the_other_stood(nodes, program):
+    launch_fixed(nodes[:2], program, restarts=2)
+    wait_for(lambda: work_of(*nodes) > 0.3)
+    os.kill(nodes[1].workers()[0], signal.SIGKILL)
+    assert_finishes(nodes, nodes[:2])
+    assert "lost contact" in nodes[0].log() and "Resuming" in nodes[0].log()
+
+
+def test_cut_link_stops_both_nodes_and_the_run_resumes(nodes, program):
+    launch_fixed(pair := nodes[:2], program)
+    wait_for(lambda: work_of(*pair) > 0.3)
+    pair[1].set_link("down")
+    wait_for(lambda: all("lost contact" in node.log() and not node.workers() for node in pair))
+    pair[1].set_link("up")
+    assert all(node.agent.wait(120) for node in pair)
+    launch_fixed(pair, program)
+    assert_finishes(nodes, pair)
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_survivors_go_on_without_a_lost_node(nodes, program, lost):
+    for node in nodes:
+        launch_elastic(node, nodes[2], program)
+    wait_for(lambda: work_of(*nodes) > 0.5 and chunks_of(nodes[lost]))
+    nodes[lost].kill()
+    assert chunks_of(nodes[lost])[-1][:2] == (lost, 3)
+    assert_finishes(nodes, [node for node in nodes if node is not nodes[lost]])
+
+
+def test_a_late_node_takes_a_share_and_finds_the_checkpoint(nodes, program, monkeypatch):
+    monkeypatch.setenv("DAWDLE", "0.5")
+    for node in nodes[1:]:
+        launch_elastic(node, nodes[2], program)
+    wait_for(lambda: work_of(*nodes) > 0.06)
+    launch_elastic(nodes[0], nodes[2], program)
+    wait_for(lambda: chunks_of(nodes[0]))
+    assert_finishes(nodes, nodes)
+    assert work_of(nodes[0]) > 0.1 and "in run on rank 1" in nodes[0].log()
