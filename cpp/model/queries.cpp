@@ -1,6 +1,10 @@
 // What a trained model needs from C++. Its matrices may be mapped from a file at any offset.
+#include <ATen/ops/empty.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
+
+#include <cmath>
+#include <cstring>
 
 #include "common/checks.h"
 
@@ -16,8 +20,8 @@ struct StoredMatrix {
   explicit StoredMatrix(const Tensor& matrix) {
     check_tensor("matrix", matrix, at::kFloat, 2);
     rows = matrix.size(0), dim = matrix.size(1), stride = matrix.stride(0);
-    TORCH_CHECK(dim <= 1 || matrix.stride(1) == 1, "matrix must have contiguous rows, got strides ",
-                matrix.strides());
+    TORCH_CHECK(rows == 0 || dim <= 1 || matrix.stride(1) == 1,
+                "matrix must have contiguous rows, got strides ", matrix.strides());
     data = static_cast<const UnalignedFloat*>(matrix.const_data_ptr());
   }
 
@@ -53,10 +57,61 @@ Tensor sum_lists(const Tensor& given, const Tensor& offsets, const Tensor& lists
   return sums;
 }
 
+using Four = float __attribute__((vector_size(16)));
+
+Four four_at(const void* cells) {
+  Four four;
+  std::memcpy(&four, cells, sizeof four);
+  return four;
+}
+
+float total(const Four (&sums)[4]) {
+  const Four four = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  return (four[0] + four[1]) + (four[2] + four[3]);
+}
+
+float cosine(const UnalignedFloat* row, const float* unit, int64_t dim) {
+  constexpr int64_t kCellsAhead = 512;
+  Four dots[4] = {}, squares[4] = {};  // several, so that no addition waits for the one before
+  int64_t d = 0;
+  for (; d + 16 <= dim; d += 16) {
+    __builtin_prefetch(row + d + kCellsAhead);
+    for (int part = 0; part < 4; ++part) {
+      const Four cells = four_at(row + d + 4 * part);
+      dots[part] += cells * four_at(unit + d + 4 * part);
+      squares[part] += cells * cells;
+    }
+  }
+  for (; d + 4 <= dim; d += 4) {
+    const Four cells = four_at(row + d);
+    dots[0] += cells * four_at(unit + d), squares[0] += cells * cells;
+  }
+  float dot = total(dots), square = total(squares);
+  for (; d < dim; ++d) dot += row[d] * unit[d], square += row[d] * row[d];
+  return dot / std::max(std::sqrt(square), 1e-30f);
+}
+
+// Of each row with a unit vector. The rows' lengths are taken in the same pass, and are not kept,
+// because the user may change the rows in place.
+Tensor cosines(const Tensor& given, const Tensor& query) {
+  const StoredMatrix matrix(given);
+  const auto unit = checked_span<float>("query", query);
+  check_range("the length of query", unit.size(), matrix.dim, matrix.dim);
+  Tensor result = at::empty({matrix.rows}, at::kFloat);
+  float* const scores = result.mutable_data_ptr<float>();
+  const int64_t grain = kCellsWorthAThread / (matrix.dim + 1);
+  at::parallel_for(0, matrix.rows, grain, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i)
+      scores[i] = cosine(matrix.row(i), unit.data(), matrix.dim);
+  });
+  return result;
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   m.def("_sum_lists(Tensor matrix, Tensor offsets, Tensor lists) -> Tensor", sum_lists);
+  m.def("_cosines(Tensor matrix, Tensor query) -> Tensor", cosines);
 }
 
 }  // namespace hogbatch

@@ -13,14 +13,20 @@ namespace {
 
 using at::Tensor;
 
-template <typename Piece>
-Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type) {
+// Of the pieces, or of one member of each.
+template <typename Piece, typename Member = std::identity>
+Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type, Member member = {}) {
+  using Items = std::remove_cvref_t<std::invoke_result_t<Member, const Piece&>>;
   std::vector<int64_t> starts{0};
-  for (const Piece& piece : pieces) starts.push_back(starts.back() + piece.size());
+  for (const Piece& piece : pieces) {
+    starts.push_back(starts.back() + std::invoke(member, piece).size());
+  }
   Tensor result = at::empty({starts.back()}, type);
-  auto* data = static_cast<Piece::value_type*>(result.mutable_data_ptr());
+  auto* data = static_cast<Items::value_type*>(result.mutable_data_ptr());
   at::parallel_for(0, pieces.size(), 1, [&](int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; ++i) std::ranges::copy(pieces[i], data + starts[i]);
+    for (int64_t i = begin; i < end; ++i) {
+      std::ranges::copy(std::invoke(member, pieces[i]), data + starts[i]);
+    }
   });
   return result;
 }
@@ -80,6 +86,14 @@ struct LookupClass : torch::CustomClassHolder {
     return concatenate(encode(table, as_text(passage), Splitter(tokenized), in_sentence), at::kInt);
   }
 
+  std::tuple<Tensor, Tensor, Tensor, Tensor> lines(Tensor passage, bool tokenized) {
+    const auto pieces = look_up_lines(table, as_text(passage), Splitter(tokenized));
+    return {concatenate(pieces, at::kInt, &Lines::ids),
+            concatenate(pieces, at::kLong, &Lines::lengths),
+            concatenate(pieces, at::kByte, &Lines::unknown),
+            concatenate(pieces, at::kLong, &Lines::unknown_lengths)};
+  }
+
   Tensor join(Tensor passage, bool tokenized, std::string delimiter) {
     return concatenate(join_phrases(table, as_text(passage), Splitter(tokenized), delimiter),
                        at::kByte);
@@ -101,6 +115,7 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   m.class_<LookupClass>("_Lookup")
       .def(torch::init<Tensor, Tensor>())
       .def("ids", &LookupClass::ids)
+      .def("lines", &LookupClass::lines)
       .def("join", &LookupClass::join);
 }
 

@@ -56,6 +56,30 @@ std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view 
   return pieces;
 }
 
+std::vector<Lines> look_up_lines(const WordTable& ids, std::string_view passage,
+                                 const Splitter& splitter) {
+  const auto look_up = [&](std::string_view text) {
+    Lines lines{.lengths = {0}};
+    const auto on_token = [&](std::string_view token) {
+      ++lines.lengths.back();
+      if (lines.ids.emplace_back(ids.find(Key(token), -1)) >= 0) return;
+      lines.unknown += token;
+      lines.unknown_lengths.push_back(token.size());
+    };
+    splitter.split(text, on_token, [&] { lines.lengths.push_back(0); });
+    return lines;
+  };
+  auto pieces =
+      map_slices(splitter.slices(passage, at::get_num_threads(), /*whole_lines=*/false), look_up);
+  int64_t open = 0;  // the tokens of a line that the piece before has not ended
+  for (Lines& piece : pieces) {
+    piece.lengths.front() += open;
+    open = piece.lengths.back();
+    piece.lengths.pop_back();
+  }
+  return pieces;
+}
+
 std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
                                       const Splitter& splitter, std::string_view delimiter) {
   const auto join = [&](std::string_view text) {

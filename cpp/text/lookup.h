@@ -16,6 +16,17 @@ namespace hogbatch {
 std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view passage,
                                          const Splitter& splitter, bool in_sentence);
 
+struct Lines {
+  std::vector<int32_t> ids;      // of every token, with -1 for an unknown one
+  std::vector<int64_t> lengths;  // in tokens, of every line, be it empty
+  std::string unknown;           // the unknown tokens, end to end
+  std::vector<int64_t> unknown_lengths;
+};
+
+// Unlike `encode`, this leaves nothing out. The passage must end with a line end.
+std::vector<Lines> look_up_lines(const WordTable& ids, std::string_view passage,
+                                 const Splitter& splitter);
+
 // The passage as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to
 // right.
 std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
