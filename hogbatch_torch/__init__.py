@@ -11,6 +11,12 @@ if _typing.TYPE_CHECKING:
     from ._config import Config as Config
     from ._corpus.phrases import Phrases as Phrases
     from ._errors import HogBatchError as HogBatchError
+    from ._errors import MissingExtraError as MissingExtraError
+    from ._errors import MissingFileError as MissingFileError
+    from ._errors import OutputExistsError as OutputExistsError
+    from ._errors import RankLostError as RankLostError
+    from ._errors import UnknownWordError as UnknownWordError
+    from ._errors import WriteError as WriteError
     from ._model.evaluate import AnalogyScore as AnalogyScore
     from ._model.evaluate import SimilarityScore as SimilarityScore
     from ._model.model import Model as Model
@@ -32,12 +38,18 @@ _MODULES = {
     "Config": "_config",
     "EarlyStopping": "_training.callbacks",
     "HogBatchError": "_errors",
+    "MissingExtraError": "_errors",
+    "MissingFileError": "_errors",
     "Model": "_model.model",
+    "OutputExistsError": "_errors",
     "Phrases": "_corpus.phrases",
     "Progress": "_training.progress",
+    "RankLostError": "_errors",
     "SimilarityScore": "_model.evaluate",
     "TensorBoard": "_training.callbacks",
     "Trainer": "_training.trainer",
+    "UnknownWordError": "_errors",
+    "WriteError": "_errors",
     "load": "_model.model",
     "plot_training": "_model.plot",
     "plot_words": "_model.plot",
@@ -49,7 +61,9 @@ __all__ = list(_MODULES)
 def __getattr__(name: str) -> _typing.Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_importlib.import_module(f".{_MODULES[name]}", __name__), name)
+    thing = getattr(_importlib.import_module(f".{_MODULES[name]}", __name__), name)
+    thing.__module__ = __name__  # for help() and pickles; classes say so themselves
+    return thing
 
 
 def __dir__() -> list[str]:

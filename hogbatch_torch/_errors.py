@@ -1,7 +1,13 @@
 """The errors that a user can mend."""
 
+import difflib
 import importlib
+import itertools
+from collections.abc import Collection
 from types import ModuleType
+from typing import Any
+
+_WORDS_TO_SUGGEST_FROM = 100_000
 
 
 class HogBatchError(ValueError):
@@ -11,28 +17,66 @@ class HogBatchError(ValueError):
 
 
 class MissingFileError(HogBatchError, FileNotFoundError):
-    pass
+    """A file or folder that was named is not there."""
+
+    __module__ = "hogbatch_torch"
 
 
 class OutputExistsError(HogBatchError, FileExistsError):
-    pass
+    """Writing would replace something that may still be wanted."""
+
+    __module__ = "hogbatch_torch"
 
 
 class WriteError(HogBatchError):
-    pass
+    """A file could not be written, as when the disk is full."""
+
+    __module__ = "hogbatch_torch"
 
 
 class RankLostError(HogBatchError):
-    pass
+    """Another rank has died, or cannot be reached."""
+
+    __module__ = "hogbatch_torch"
 
 
 class MissingExtraError(HogBatchError, ImportError):
-    pass
+    """An optional package is needed, and is not installed."""
+
+    __module__ = "hogbatch_torch"
 
 
 class UnknownWordError(HogBatchError, KeyError):
+    """A model has no vector for a word."""
+
+    __module__ = "hogbatch_torch"
+    __slots__ = ("_known", "_word")
+    _known: Collection[Any]
+    _word: Any
+
     def __str__(self) -> str:
-        return str(self.args[0])  # KeyError would quote it
+        """Near spellings are slow to find, so they wait until someone reads the message."""
+        near = _near_spellings(self._word, self._known) if hasattr(self, "_known") else []
+        return (
+            f"{self.args[0]} Did you mean {', '.join(map(repr, near))}?" if near else self.args[0]
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self),)
+
+
+def unknown_word(word: Any, known: Collection[Any]) -> UnknownWordError:
+    error = UnknownWordError(f"{word!r:.120} is not in the vocabulary.")
+    error._word, error._known = word, known  # noqa: SLF001
+    return error
+
+
+def _near_spellings(word: Any, known: Collection[Any]) -> list[Any]:
+    text = str(word)
+    names = {str(other): other for other in itertools.islice(known, _WORDS_TO_SUGGEST_FROM)}
+    cases = [name for name in (text.lower(), text.title(), text.upper()) if name in known]
+    near = [names[name] for name in difflib.get_close_matches(text[:100], names, cutoff=0.7)]
+    return list(dict.fromkeys(cases + near))
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
