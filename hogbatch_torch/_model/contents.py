@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import torch
 
@@ -45,15 +46,45 @@ class Contents:
     subwords: Subwords | None = None
     w_ngrams: torch.Tensor | None = None
     """A row for each bucket that `subwords` holds."""
+    borrowed: frozenset[str] = frozenset()
+    """The names of the matrices that training will go on to change."""
+
+    @property
+    def has_tree(self) -> bool:
+        return self.config is not None and self.config.objective != "negative_sampling"
 
     @property
     def format_version(self) -> int:
-        has_tree = self.config is not None and self.config.objective != "negative_sampling"
-        return 2 if has_tree or self.subwords is not None else 1
+        return 2 if self.has_tree or self.subwords is not None else 1
 
     def matrices(self) -> dict[str, torch.Tensor]:
         matrices = {"w_in": self.w_in, "w_out": self.w_out, "w_ngrams": self.w_ngrams}
         return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+    def own(self, name: str) -> Any:
+        """That matrix, contiguous and beyond the reach of training. It is copied at most once."""
+        matrix = getattr(self, name)
+        if matrix is not None and (name in self.borrowed or not matrix.is_contiguous()):
+            setattr(self, name, matrix.clone(memory_format=torch.contiguous_format))
+            self.borrowed -= {name}
+        return getattr(self, name)
+
+    def own_all(self) -> None:
+        for name in self.matrices():
+            self.own(name)
+
+    def first_words(self, count: int) -> "Contents":
+        """A copy of their rows. The n-grams stay, and so the other words are composed of them."""
+        if count >= len(self.vocabulary):
+            return self
+        # A tree's nodes belong to no word.
+        return replace(
+            self,
+            vocabulary=self.vocabulary.take(np.arange(count)),
+            w_in=self.w_in[:count].clone(),
+            w_out=None if self.has_tree or self.w_out is None else self.w_out[:count].clone(),
+            summary=self.summary and self.summary | {"vocab_size": count},
+        )
 
     def tensors(self) -> dict[str, torch.Tensor]:
         """As they are stored. The config has the rest of `subwords`."""

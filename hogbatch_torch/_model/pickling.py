@@ -10,13 +10,14 @@ from .contents import Contents
 
 
 def to_plain(contents: Contents) -> dict[str, Any]:
+    contents.own_all()
     vocabulary = contents.vocabulary
     return {
         "format_version": contents.format_version,
         "words": vocabulary.words(),
         "counts": vocabulary.counts.tolist(),
         "corpus": vocabulary.corpus,
-        "matrices": {name: matrix.contiguous() for name, matrix in contents.tensors().items()},
+        "matrices": contents.tensors(),
         "config": contents.config and stored_values(contents.config),
         "phrases": None if contents.phrases is None else contents.phrases.to_json(),
         "metrics": contents.metrics,
