@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from gensim.models import KeyedVectors
-from helpers import HOGBATCH, cli, counts_of, run
+from helpers import HOGBATCH, ROOT, cli, counts_of, run
 
 import hogbatch_torch as hb
 
@@ -189,6 +189,9 @@ def test_loading_maps_the_matrices_and_never_writes_to_them(tmp_path, small):
 def test_damaged_run_names_the_file(tmp_path, model, name, content):
     model.save(tmp_path)
     (tmp_path / name).write_bytes(content) if content else (tmp_path / name).unlink()
+    if (name, content) == ("metrics.jsonl", None):
+        assert hb.load(tmp_path).metrics == [] and hb.load(tmp_path).vectors.equal(model.vectors)
+        return
     with pytest.raises(hb.HogBatchError, match=name):
         hb.load(tmp_path)
 
@@ -225,3 +228,68 @@ def test_using_a_model_loads_no_training_and_no_pandas(tmp_path, model, name):
     )
     assert result.stdout.split()[1].startswith("t0")
     assert not re.search(r" pandas\b|hogbatch_torch\._(training|corpus|reading)", result.stderr)
+
+
+@pytest.mark.parametrize("name", ["v.npz", "v.npy", "v.npy.gz"])
+@pytest.mark.parametrize("words", [["a b", "語", "007"], [7, -1, 2**62]], ids=["words", "ids"])
+def test_numpy_exports_load(tmp_path, name, words):
+    model = hb.Model(words, torch.randn(3, 4))
+    model.export(tmp_path / name)
+    assert_equal(words, model.vectors, hb.load(tmp_path / name))
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-30])
+    with pytest.raises(hb.HogBatchError, match=name):
+        hb.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "arrays, message",
+    [
+        ({"x": np.eye(2)}, "has the arrays \\['x'\\]"),
+        ({"words": ["a"], "vectors": np.eye(2)}, "1 words, but float64 of shape"),
+        ({"words": [0.5, 1], "vectors": np.eye(2)}, "no list of strings or ids"),
+        ({"words": np.array(["a", "b"], object), "vectors": np.eye(2)}, "pickle"),
+    ],
+)
+def test_other_numpy_files_are_refused(tmp_path, arrays, message):
+    np.savez(tmp_path / "v.npz", **arrays)
+    with pytest.raises(hb.HogBatchError, match=message):
+        hb.load(tmp_path / "v.npz")
+    np.save(tmp_path / "v.npy", np.eye(2))
+    with pytest.raises(hb.HogBatchError, match="v.words.json is missing"):
+        hb.load(tmp_path / "v.npy")
+
+
+@pytest.mark.parametrize("name", ["run", "v.bin", "v.txt", "v.txt.gz", "v.npz", "fasttext"])
+@pytest.mark.parametrize("limit", [1, 4, 6, 99])
+def test_limit_keeps_the_first_words(tmp_path, small, name, limit):
+    path = tmp_path / name
+    small.save(path) if name == "run" else small.export(path, None if "." in name else name)
+    part = hb.load(path, limit=limit)
+    assert_equal(WORDS[:limit], small.vectors[:limit], part)
+    part.save(tmp_path / "part")
+    assert_equal(WORDS[:limit], small.vectors[:limit], hb.load(tmp_path / "part"))
+
+
+@pytest.mark.parametrize("name, row", [("v.bin", ROW), ("v.txt", b"1 2 3\n")])
+def test_limit_neither_reads_nor_makes_room_for_the_rest(tmp_path, name, row):
+    (tmp_path / name).write_bytes(b"9000000000 3\na " + row + b"b " + row + b"broken")
+    assert_equal("ab", [[1, 2, 3]] * 2, hb.load(tmp_path / name, limit=2))
+
+
+def test_limit_keeps_the_subwords():
+    whole, part = (hb.load(ROOT / "tests/stored/v2/finished", limit=n) for n in (None, 3))
+    assert len(part) == 3 and part[[*part, "t1w55"]].equal(whole[[*part, "t1w55"]])
+
+
+def test_tensorboard_finds_each_projector_export(tmp_path, small):
+    from tensorboard.plugins.base_plugin import TBContext
+    from tensorboard.plugins.projector.projector_plugin import ProjectorPlugin
+
+    for name in ("a.tsv", 'é "b".tsv', "a.tsv"):
+        small.export(tmp_path / name)
+    plugin = ProjectorPlugin(TBContext(logdir=str(tmp_path)))
+    plugin._run_paths = {".": str(tmp_path)}
+    configs, _ = plugin._read_latest_config_files([(".", str(tmp_path))])
+    assert len(embeddings := configs["."].embeddings) == 2
+    assert all((tmp_path / e.tensor_path).exists() for e in embeddings)
+    assert all((tmp_path / e.metadata_path).exists() for e in embeddings)

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ import torch
 
 from .._errors import HogBatchError
 from .._files.replacing import BARE_MATRIX, VECTORS, Kind, require_replaceable
-from .._files.writing import atomic
+from .._files.writing import atomic, writing
 from .._machine import require_memory
 from .tensors import all_finite, row_slices
 
@@ -43,10 +44,14 @@ def output(path: Path, replaces: Kind = VECTORS) -> Iterator[Any]:
             yield file
 
 
+def file_beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.{ending}")
+
+
 @contextmanager
 def _output_with_words(path: Path, ending: str, words: bytes) -> Iterator[Any]:
     """For formats that keep the words in a second file. Only the two together are known as ours."""
-    beside = path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.{ending}")
+    beside = file_beside(path, ending)
     if not path.exists():
         require_replaceable(beside, Kind("a list of these words", words.startswith))
     with (
@@ -96,6 +101,22 @@ def _word2vec(encode: Callable[[torch.Tensor], list[bytes]]) -> Callable[..., No
     return write
 
 
+def _list_for_tensorboard(path: Path) -> None:
+    """It finds vectors through this file only. What that lists already stays."""
+    listing = path.with_name("projector_config.pbtxt")
+    own, words = (
+        json.dumps(p.name, ensure_ascii=False) for p in (path, file_beside(path, "metadata.tsv"))
+    )
+    entry = (
+        f"embeddings {{\n  tensor_name: {own}\n  tensor_path: {own}\n  metadata_path: {words}\n}}\n"
+    )
+    with writing(listing):
+        before = listing.read_bytes() if listing.exists() else b""
+    if os.fsencode(f"tensor_path: {own}") not in before:
+        with atomic(listing) as file:
+            file.write(b"\n".join(filter(None, [before, os.fsencode(entry)])))
+
+
 def _projector(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: str | None) -> None:
     names = _writable(words, r"\t\n\r", stand_in)
     if blank := next((name for name in names if not name.decode().strip()), None):
@@ -103,6 +124,8 @@ def _projector(path: Path, words: list[Any], vectors: torch.Tensor, stand_in: st
     with _output_with_words(path, "metadata.tsv", b"".join(name + b"\n" for name in names)) as file:
         for rows in row_slices(vectors):
             file.write(b"".join(row + b"\n" for row in _decimal_rows(vectors[rows], "\t")))
+    if path.suffix.lower() != ".gz":
+        _list_for_tensorboard(path)
 
 
 def _npz(path: Path, words: list[Any], vectors: torch.Tensor, _: str | None) -> None:

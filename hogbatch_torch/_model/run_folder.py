@@ -183,7 +183,9 @@ def holds_same(folder: Path, contents: Contents) -> bool:
 
 
 def read_metrics(folder: Path) -> list[dict[str, Any]]:
-    with reading(folder / METRICS):
+    if not (folder / METRICS).exists():
+        return []
+    with reading(folder / METRICS, "Delete it: the model loads without."):
         # What follows the last line end is still being written.
         return [dict(json.loads(line)) for line in (folder / METRICS).read_text().split("\n")[:-1]]
 

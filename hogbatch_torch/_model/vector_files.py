@@ -3,9 +3,10 @@
 import contextlib
 import itertools
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,7 @@ from .._files.small_text import text_encoding
 from .._machine import require_memory
 from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.vocabulary import Vocabulary
-from . import fasttext_files
+from . import fasttext_files, numpy_files
 from .contents import Contents
 from .exports import format_by_name
 from .tensors import all_finite
@@ -32,18 +33,20 @@ _HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
 _NUMBER = re.compile(rb"[-+]?(\d++\.?+\d*+|\.\d++)([eE][-+]?\d++)?")
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code. Use gensim's save_word2vec_format",
-    rb"\x93NUMPY": "a NumPy array, which has no words. Use Model(words, vectors)",
     rb"(?s).{7}\x00\{\"": "a safetensors file. Give its run folder",
 }
+_FORMATS = ("text", "binary", "fasttext", "npz", "npy")
 _BYTES_PER_WORD = 150
 
 
-def _check_claim(file: File, rows: int, dim: int, least_bytes: int | None) -> None:
+def _check_claim(file: File, rows: int, dim: int, limit: int, is_compressed: bool) -> None:
     claim = f"{file.name}, whose header claims {rows:,} rows of {dim:,} values,"
     if not rows or not dim:
         raise HogBatchError(f"{claim} holds no vectors.")
-    require_memory(rows * (4 * dim + _BYTES_PER_WORD), claim, "Check that the header is right.")
-    if least_bytes and file.size is not None and file.size < least_bytes:
+    rows, remedy = min(rows, limit), "Check that the header is right, or load a part with limit=N."
+    require_memory(rows * (4 * dim + _BYTES_PER_WORD), claim, remedy)
+    least_bytes = rows * (2 * dim + 1)
+    if not is_compressed and file.size is not None and file.size < least_bytes:
         raise HogBatchError(
             f"{claim} is truncated: it needs {least_bytes:,} bytes or more and has {file.size:,}. "
             "Fetch it again."
@@ -62,9 +65,10 @@ def _wrong_count(file: File, claimed: int, found: int) -> HogBatchError:
 
 
 def _read_binary(
-    file: File, stream: BinaryIO, rows: int, dim: int, dtype: str = "<f4"
+    file: File, stream: BinaryIO, claimed: int, dim: int, limit: int, dtype: str = "<f4"
 ) -> tuple[list[bytes], np.ndarray]:
     words: list[bytes] = []
+    rows = min(claimed, limit)
     matrix = np.empty((rows, dim), dtype)
     cells, width = matrix.view(np.uint8).data.cast("B"), matrix.itemsize * dim
     data, at = b"", 0
@@ -75,7 +79,7 @@ def _read_binary(
                 break
             more = stream.read(1 << 22)
             if not more:
-                raise _wrong_count(file, rows, len(words))
+                raise _wrong_count(file, claimed, len(words))
             data, at = data[at:] + more, 0
             continue
         word = data[at:space].removeprefix(b"\n")  # the original ends rows so, gensim does not
@@ -89,7 +93,7 @@ def _read_binary(
             f"{file.name}, row {len(words) + 1:,}: no word stands here. The file is damaged, or "
             f"its rows do not have the {dim} values that its header claims."
         )
-    if (data[at:] + stream.read(64)).strip():
+    if rows == claimed and (data[at:] + stream.read(64)).strip():
         raise _wrong_count(file, rows, rows + 1)
     return words, matrix
 
@@ -100,15 +104,18 @@ class _TextReader:
         self._decoder = Decoder(file, charset, whole_lines=True, remedy=_BAD_BYTES_REMEDY)
         self._dim = claim[1] if claim else 0
 
-    def read(self) -> tuple[list[bytes], np.ndarray]:
+    def read(self, limit: int) -> tuple[list[bytes], np.ndarray]:
         words: list[bytes] = []
         values = bytearray()
         for lines in self._numbered_lines():
+            lines = lines[: limit - len(words)]
             rows = [self._split(number, line) for number, line in lines]
             words += [word for word, _ in rows]
             values += self._parse([numbers for _, numbers in rows], lines).data
             require_memory(len(values) + len(words) * _BYTES_PER_WORD, self._file.name, "")
-        if not words or (self._claim and len(words) != self._claim[0]):
+            if len(words) == limit:
+                break
+        if not words or (self._claim and len(words) != min(self._claim[0], limit)):
             if self._claim:
                 raise _wrong_count(self._file, self._claim[0], len(words))
             raise HogBatchError(f"{self._file.name} is empty, so it holds no vectors.")
@@ -170,12 +177,12 @@ _BAD_BYTES_REMEDY = (
 )
 
 
-def _refuse_other_precision(file: File, start: int, rows: int, dim: int) -> None:
+def _refuse_other_precision(file: File, start: int, rows: int, dim: int, limit: int) -> None:
     """A binary file does not say how wide its values are, but only one width fits all rows."""
     for dtype in ("float16", "float64"):
         with contextlib.suppress(HogBatchError, MemoryError), opened(file) as (_, stream, _):
             stream.read(start)
-            _read_binary(file, stream, rows, dim, dtype)
+            _read_binary(file, stream, rows, dim, limit, dtype)
             break
     else:
         return
@@ -193,7 +200,9 @@ def _holds_text(first_rows: bytes) -> bool:
     return bool(re.fullmatch(rb"[ -~\t]*\d[ -~\t]*", numbers)) and b"\0" not in first_rows
 
 
-def _read(file: File, format_: str | None, charset: DataConfig) -> tuple[list[str], np.ndarray]:
+def _read(
+    file: File, format_: str | None, charset: DataConfig, limit: int
+) -> tuple[list[str], np.ndarray]:
     with opened(file) as (head, stream, compressed):
         for magic, meaning in _FOREIGN.items():
             if re.match(magic, head):
@@ -220,16 +229,16 @@ def _read(file: File, format_: str | None, charset: DataConfig) -> tuple[list[st
             )
         if claim:
             rows, dim = claim
-            _check_claim(file, rows, dim, None if compressed else rows * (2 * dim + 1))
+            _check_claim(file, rows, dim, limit, compressed)
         if header and found == "binary":
             stream.read(header.end())
             try:
-                words, matrix = _read_binary(file, stream, rows, dim)
+                words, matrix = _read_binary(file, stream, rows, dim, limit)
             except HogBatchError:
-                _refuse_other_precision(file, header.end(), rows, dim)
+                _refuse_other_precision(file, header.end(), rows, dim, limit)
                 raise
             return _decoded(file, words, charset), matrix
-    words, matrix = _TextReader(file, charset, claim).read()
+    words, matrix = _TextReader(file, charset, claim).read(limit)
     return [word.decode() for word in words], matrix
 
 
@@ -258,25 +267,32 @@ def _first_of_each(path: Path, words: list[str]) -> dict[str, int]:
     return rows
 
 
-def load_vector_file(path: Path, format_: str | None, errors: str, encoding: str) -> Contents:
+def load_vector_file(
+    path: Path, format_: str | None, errors: str, encoding: str, limit: int | None = None
+) -> Contents:
     format_ = format_ and format_.lower()
-    if format_ not in (None, "text", "binary", "fasttext") or errors not in ("strict", "replace"):
-        raise HogBatchError(
-            "format is 'text', 'binary' or 'fasttext', and errors is 'strict' or 'replace'."
-        )
+    if format_ not in (None, *_FORMATS) or errors not in ("strict", "replace"):
+        raise HogBatchError(f"format is one of {_FORMATS}, and errors is 'strict' or 'replace'.")
     file = local_file(path)
     if file.one_shot:
         raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
-    charset = Config(data={"encoding": encoding, "errors": errors}).data
+    given: dict[str, Any] = {"data.encoding": encoding, "data.errors": errors}
+    charset = Config(**given).data
     with opened(file) as (head, _, _):
-        is_fasttext = head.startswith(FASTTEXT_MAGIC)
+        is_fasttext, is_numpy = head.startswith(FASTTEXT_MAGIC), numpy_files.MAGIC.match(head)
+    words: list[Any]
     if is_fasttext:
         raw_words, counts, tensors, config = fasttext_files.read(file)
         words = _decoded(file, raw_words, charset)
     elif format_ == "fasttext":
         raise HogBatchError(f"{path} is no fastText model. Load it without a format.")
+    elif not is_numpy and format_ in ("npz", "npy"):
+        raise HogBatchError(f"{path} is not in NumPy's format. Load it without a format.")
     else:
-        words, matrix = _read(file, format_, charset)
+        if is_numpy:
+            words, matrix = numpy_files.read(file)
+        else:
+            words, matrix = _read(file, format_, charset, limit or sys.maxsize)
         counts, tensors, config = np.zeros(len(words)), {"w_in": torch.from_numpy(matrix)}, None
         if not all_finite(tensors["w_in"]):
             raise HogBatchError(
