@@ -1,3 +1,4 @@
+import gensim.models
 import pytest
 import torch
 from helpers import TINY, counts_of, purity, topic_sentences
@@ -56,3 +57,18 @@ def test_mistakes(tmp_path, model):
         hb.train(NEW_TEXT, freeze=True)
     with pytest.raises(hb.HogBatchError, match="integer ids"):
         hb.train([[1, 2]], init_from=tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["Word2Vec", "FastText"])
+@pytest.mark.parametrize("whole", [False, True])
+def test_continues_from_gensims_objects(kind, whole):
+    options = {"bucket": 500, "min_n": 2} if kind == "FastText" else {}
+    theirs = getattr(gensim.models, kind)(
+        topic_sentences(200), vector_size=12, workers=1, **options
+    )
+    words, before = theirs.wv.index_to_key, theirs.wv.vectors.copy()
+    text = topic_sentences(400, words=25)
+    model = hb.train(text, init_from=theirs if whole else theirs.wv, freeze=True, sample=0)
+    torch.testing.assert_close(model[words], torch.tensor(before))
+    assert "t0w24" in model and model.config.subwords == (kind == "FastText")
+    assert (theirs.wv.vectors == before).all()

@@ -3,10 +3,11 @@
 import functools
 import html
 import numbers
+import operator
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ import hogbatch_torch as hb
 
 from .._config import Config
 from .._console import printable
-from .._errors import HogBatchError, OutputExistsError, import_extra
+from .._errors import HogBatchError, OutputExistsError
 from .._files.paths import PathLike, existing
 from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
@@ -24,6 +25,7 @@ from . import exports, fasttext_files
 from .checkpoint import CHECKPOINT
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
+from .gensim_objects import HINTS, to_gensim
 from .pickling import from_plain, to_plain
 from .queries import Queries
 from .run_folder import (
@@ -34,11 +36,18 @@ from .run_folder import (
     require_outside_runs,
     save_run,
 )
+from .texts import Texts
 from .vector_files import load_vector_file
 
 
-class Model(Queries):
-    """Words and their vectors. `train` and `load` give one, or make one of your own vectors."""
+class Model(Queries, Texts):
+    """Words and their vectors. `train` and `load` give one, or make one of your own vectors.
+
+    model["king"]                    a word's vector
+    model.most_similar("king")       its nearest words
+    model.encode(["the old king"])   a vector for each text
+    model.numpy()                    the same, with NumPy arrays for tensors
+    """
 
     __module__ = "hogbatch_torch"
 
@@ -61,6 +70,13 @@ class Model(Queries):
         self._contents = from_plain(state)
         vars(self).update(state.get("attributes", {}))
 
+    if not TYPE_CHECKING:  # which would let any misspelt name pass
+
+        def __getattr__(self, name: str) -> NoReturn:
+            message = f"'Model' object has no attribute {name!r}"
+            hint = f", which is gensim's. {HINTS[name]}" if name in HINTS else ""
+            raise AttributeError(message + hint, name=name, obj=None if hint else self)
+
     @functools.cached_property
     def counts(self) -> Tensor:
         """How often each word occurred. Zeros for a file of vectors, which has no counts."""
@@ -69,11 +85,7 @@ class Model(Queries):
     @property
     def vectors(self) -> Tensor:
         """The word vectors: a contiguous V x dim tensor. With subwords, they are composed."""
-        if self._contents.subwords is not None:
-            return self._matrix
-        # Training pads the rows. Copying them is put off until someone asks, to spare memory.
-        self._contents.w_in = self._contents.w_in.contiguous()
-        return self._contents.w_in
+        return self._vectors
 
     @property
     def output_vectors(self) -> Tensor | None:
@@ -81,13 +93,11 @@ class Model(Queries):
 
         None for a file of vectors.
         """
-        if self._contents.w_out is not None:
-            self._contents.w_out = self._contents.w_out.contiguous()
-        return self._contents.w_out
+        return self._contents.own("w_out")
 
-    @property
-    def dim(self) -> int:
-        return self._contents.w_in.shape[1]
+    def numpy(self) -> Any:
+        """The same model without a copy, but with NumPy arrays wherever this one gives tensors."""
+        return _NumpyModel(self)
 
     @property
     def config(self) -> Config | None:
@@ -151,7 +161,9 @@ class Model(Queries):
                 "subwords=true, or leave include_unknown (--include-unknown) out."
             )
         vectors = self._first_vectors(len(scorer))
-        return vectors if asked is None else torch.cat([vectors, self[scorer.admit(asked)]])
+        if asked is None:
+            return vectors
+        return torch.cat([vectors, torch.from_numpy(self._look_up(scorer.admit(asked)))])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes a run folder."""
@@ -183,28 +195,15 @@ class Model(Queries):
         require_outside_runs(file := Path(os.path.expanduser(path)))
         if format and format.lower() == "fasttext":
             return fasttext_files.write(file, self._contents)
-        exports.export(file, self.words, self._matrix, format, whitespace)
+        exports.export(file, self.words, self._first_vectors(), format, whitespace)
 
     def to_gensim(self) -> Any:
         """A copy as gensim's KeyedVectors, or with subwords as its FastTextKeyedVectors."""
-        gensim = import_extra("gensim.models", "gensim", "to_gensim()")
-        if (subwords := self._contents.subwords) is None:
-            vectors = gensim.KeyedVectors(self.dim)
-        else:
-            sizes = self.dim, subwords.min_n, subwords.max_n, subwords.buckets
-            vectors = gensim.fasttext.FastTextKeyedVectors(*sizes)
-            vectors.vectors_vocab = self._contents.w_in.numpy().copy()
-            vectors.vectors_ngrams = np.zeros((subwords.buckets, self.dim), np.float32)
-            held = slice(None) if subwords.held is None else subwords.held.numpy()
-            vectors.vectors_ngrams[held] = np.asarray(self._contents.w_ngrams)
-        vectors.index_to_key, vectors.key_to_index = list(self.words), dict(self.word_to_index)
-        vectors.vectors = self._matrix.numpy().copy()
-        vectors.expandos["count"] = self._contents.vocabulary.counts.copy()
-        return vectors
+        return to_gensim(self._contents, self._first_vectors())
 
     def to_embedding(self, *, freeze: bool = True) -> tuple[torch.nn.Embedding, dict[Any, int]]:
         """A copy as an embedding layer, and each word's index in it."""
-        weights = self._matrix.clone(memory_format=torch.contiguous_format)
+        weights = self._first_vectors().clone(memory_format=torch.contiguous_format)
         return torch.nn.Embedding.from_pretrained(weights, freeze=freeze), dict(self.word_to_index)
 
     def __repr__(self) -> str:
@@ -225,6 +224,35 @@ class Model(Queries):
         return f"<b>Model</b>: {len(self):,} words &times; {self.dim}<table>{rows}</table>"
 
 
+class _NumpyModel(Model):
+    """What `Model.numpy` gives. The two share all that they hold, and all that they cache."""
+
+    __slots__ = ("_original",)
+    _hand_out = staticmethod(np.asarray)
+
+    def __init__(self, original: Model) -> None:
+        self.__dict__, self._original = vars(original), original
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.methodcaller("numpy"), (self._original,)
+
+    def numpy(self) -> Any:
+        return self
+
+    @property
+    def counts(self) -> Any:
+        return self._original.counts.numpy()
+
+    @property
+    def vectors(self) -> Any:
+        return self._array
+
+    @property
+    def output_vectors(self) -> Any:
+        rows = self._original.output_vectors
+        return None if rows is None else rows.detach().numpy()
+
+
 def model_of(contents: Contents) -> Model:
     model = Model.__new__(Model)
     model._contents = contents
@@ -236,14 +264,23 @@ def contents_of(model: Model) -> Contents:
 
 
 def load(
-    path: PathLike, format: str | None = None, *, errors: str = "strict", encoding: str = "utf-8"
+    path: PathLike,
+    format: str | None = None,
+    *,
+    errors: str = "strict",
+    encoding: str = "utf-8",
+    limit: int | None = None,
 ) -> Model:
-    """Opens a run folder, fastText's .bin, or the vectors of word2vec, gensim or GloVe.
+    """Opens a run folder, a NumPy export, or the vectors of word2vec, gensim, fastText or GloVe.
 
     For a file, `format` is "text" or "binary", `encoding` is that of its words, and
-    `errors="replace"` accepts bytes that do not decode.
+    `errors="replace"` accepts bytes that do not decode. `limit` keeps only so many of the first
+    words, which are the most frequent ones.
     """
-    found = existing(path)
-    return model_of(
-        load_run(found) if found.is_dir() else load_vector_file(found, format, errors, encoding)
-    )
+    if limit is not None and (not isinstance(limit, numbers.Integral) or limit < 1):
+        raise HogBatchError(f"limit must be a whole number from 1 up, not {limit!r}.")
+    if (found := existing(path)).is_dir():
+        contents = load_run(found)
+    else:
+        contents = load_vector_file(found, format, errors, encoding, limit)
+    return model_of(contents if limit is None else contents.first_words(limit))

@@ -10,7 +10,8 @@ import xxhash
 
 from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
-from .._model.model import Model, contents_of, load
+from .._model.gensim_objects import from_gensim, is_gensims
+from .._model.model import Model, contents_of, load, model_of
 from .._model.tensors import row_slices
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
@@ -35,8 +36,12 @@ def _freeze(table: Table, rows: torch.Tensor) -> None:
 class Earlier:
     def __init__(self, config: Config) -> None:
         source = config.init_from
+        if is_gensims(source):
+            source = model_of(from_gensim(source))
         if not isinstance(source, str | Model):
-            raise HogBatchError("init_from must be a run folder, a file of vectors or a Model.")
+            raise HogBatchError(
+                "init_from must be a run folder, a file of vectors, a Model or KeyedVectors."
+            )
         is_path = isinstance(source, str) and config.output is not None
         if is_path and Path(str(source)).resolve() == Path(str(config.output)).resolve():
             raise HogBatchError("init_from is never changed. Choose another output.")
@@ -60,7 +65,8 @@ class Earlier:
                     )
         if config.data.phrases is None:
             given["data.phrases"] = self._model.phrases
-        return config.replace(**inherited | given | {"dim": dim})
+        given["dim"] = dim
+        return config.replace(**inherited | given)
 
     def digest(self) -> str:
         sample = self._contents.w_in[:: len(self._contents.w_in) // 1000 + 1].detach().contiguous()
