@@ -3,13 +3,15 @@
 import itertools
 import json
 import math
+import pickle
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from gensim.test.utils import datapath
-from helpers import cli
+from helpers import TINY, cli, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._model.evaluate import read_pairs, read_questions
@@ -68,6 +70,63 @@ def test_other_queries_equal_gensims(ours, theirs):
         assert ours.doesnt_match(words) == theirs.doesnt_match(words)
     assert ours.analogy("man", "king", "woman") == ours.most_similar(["king", "woman"], ["man"])
     assert np.array_equal(ours[["king", "man"]], theirs[["king", "man"]])
+
+
+def test_a_vector_may_be_any_sequence(ours):
+    expected = ours.most_similar(VECTOR)
+    for vector in (VECTOR.tolist(), tuple(VECTOR), torch.tensor(VECTOR), [VECTOR.tolist()]):
+        assert ours.most_similar(vector) == expected
+    assert ours.most_similar([1] * 24) == ours.most_similar(np.ones(24))
+    ids = hb.Model([1, 0, 5], [[1, 0], [0, 1], [1, 0.1]])
+    assert ids.most_similar([1, 0])[0][0] == 5 and ids.most_similar([1.0, 0])[0][0] == 1
+    for wrong in ([0.5, 1.5], [[]], [{}], 0.5):
+        with pytest.raises(hb.HogBatchError, match="vector"):
+            ours.most_similar(wrong)
+
+
+def test_a_batch_equals_its_single_queries(ours, theirs, monkeypatch):
+    monkeypatch.setattr("hogbatch_torch._model.queries._SCORES_AT_ONCE", 3000)
+    for queries in (["king", VECTOR, *ours.words[:7]], ours[["king", "man"]].numpy(), []):
+        answers = ours.most_similar_batch(queries, 5, restrict_vocab=900)
+        for query, found in zip(queries, answers, strict=True):
+            expected = theirs.most_similar(query, topn=5, restrict_vocab=900)
+            assert list(dict(found)) == list(dict(expected))
+            assert dict(found) == pytest.approx(dict(expected), abs=1e-5)
+
+
+def test_groups_of_words_equal_gensims(ours, theirs):
+    for groups in [(["king", "queen"], ["man", "woman", "king"]), (["king"], ["man", "woman"])]:
+        assert ours.similarity(*groups) == pytest.approx(theirs.n_similarity(*groups), abs=1e-6)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 16, 23, 100])
+def test_cosines_follow_changes_in_place(dim):
+    model = hb.Model(range(5000), torch.randn(5000, dim))
+    model.most_similar(0)
+    model.vectors[1:] *= torch.rand(4999, dim) + 0.1
+    model.vectors[2] = 0
+    expected = torch.cosine_similarity(model.vectors, model[0][None]).tolist()
+    found = dict(model.most_similar(0, topn=9000))
+    assert found == pytest.approx(dict(list(enumerate(expected))[1:]), abs=1e-5)
+
+
+@pytest.mark.parametrize("subwords", [False, True])
+def test_numpy_model_shares_its_memory(corpus, subwords):
+    model = hb.train(corpus, subwords=subwords, **TINY)
+    arrays = model.numpy()
+    for twin in (arrays, pickle.loads(pickle.dumps(arrays))):
+        things = twin["t0w0"], twin[["t0w0"]], twin.encode(["t0w0"]), twin.counts, twin.vectors
+        assert {type(thing) for thing in (*things, twin.output_vectors)} == {np.ndarray}
+        assert twin.most_similar("t0w0") == model.most_similar("t0w0")
+    assert np.shares_memory(arrays.vectors, model.vectors.numpy())
+    assert not np.shares_memory(arrays["t0w0"], arrays.vectors)
+    assert isinstance(model["t0w0"], torch.Tensor) and b"torch._model" not in pickle.dumps(arrays)
+
+
+def test_near_spellings_wait_for_a_reader(ours, monkeypatch):
+    monkeypatch.delattr("difflib.get_close_matches")
+    with pytest.raises(KeyError):
+        ours["kinng"]
 
 
 @pytest.mark.parametrize("word", ["kinng", "King"])
@@ -176,3 +235,14 @@ def test_plots(tmp_path, model):
     assert len(labels) == 8 and model.most_similar("t1w0")[0][0] in labels
     assert cli("plot", tmp_path / "run", "-o", tmp_path / "a.png").code == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("ending", ["pdf", "png", "svg"])
+@pytest.mark.filterwarnings("error:Glyph")
+def test_plots_use_installed_fonts_and_spell_out_the_invisible(tmp_path, ending):
+    if not shutil.which("fc-list") or not run("fc-list", ":lang=zh").stdout:
+        pytest.skip("needs a font for Chinese")
+    model = hb.Model(["中文", "\ufeffa", "b\u200b", "plain"], torch.rand(4, 3))
+    figure = hb.plot_words(model.numpy(), ["plain"])
+    figure.savefig(tmp_path / f"a.{ending}")
+    assert {text.get_text() for text in figure.axes[0].texts} >= {"中文", "\\ufeffa"}

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from .._console import printable
 from .._errors import HogBatchError, import_extra
 from .._files.paths import existing
+from .lettering import font_families, label
 from .model import Model
 from .queries import unit
 from .run_folder import read_metrics
@@ -22,10 +22,6 @@ def _figure(width: float, height: float) -> Any:
 
         matplotlib.pyplot.close(matplotlib.pyplot.figure())  # teaches the notebook to show figures
     return figures.Figure(figsize=(width, height), layout="constrained")
-
-
-def _label(text: object) -> str:
-    return printable(text)[:40].replace("$", r"\$")
 
 
 def plot_training(*runs: Any) -> Any:
@@ -53,7 +49,8 @@ def plot_training(*runs: Any) -> Any:
     loss.set(xlabel="million words", ylabel="loss per pair")
     speed.set(xlabel="million words", ylabel="million words/s, mean so far")
     speed.set_ylim(0, speed.get_ylim()[1] * 1.1)
-    loss.legend(loss.lines, [_label(str(name)[-40:]) for name, _ in named])
+    names = [label(str(name)[-40:]) for name, _ in named]
+    loss.legend(loss.lines, names, prop={"family": font_families(names)})
     return figure
 
 
@@ -66,7 +63,7 @@ def plot_words(model: Model, words: Iterable[Any], neighbours: int = 5) -> Any:
     for group, word in enumerate(chosen):
         for near, _ in model.most_similar(word, topn=neighbours):
             groups.setdefault(near, group)
-    vectors = unit(model[list(groups)])
+    vectors = unit(torch.as_tensor(model[list(groups)]))
     left, spread, _ = torch.linalg.svd(vectors - vectors.mean(0), full_matrices=False)
     points = torch.nn.functional.pad(left * spread, (0, 2))[:, :2].tolist()
 
@@ -76,33 +73,35 @@ def plot_words(model: Model, words: Iterable[Any], neighbours: int = 5) -> Any:
     axes.scatter(*zip(*points, strict=True), c=colours, s=18)
     axes.margins(0.12)
     axes.set(xticks=[], yticks=[])
-    labels = [
+    families = font_families(map(label, groups))
+    notes = [
         axes.annotate(
-            _label(word),
+            label(word),
             point,
             xytext=(5, 3),
             textcoords="offset points",
             color=colour,
+            family=families,
             weight="bold" if word in chosen else "normal",
             arrowprops={"arrowstyle": "-", "color": colour, "alpha": 0.3, "relpos": (0, 0.5)},
         )
         for word, point, colour in zip(groups, points, colours, strict=True)
     ]
-    _spread_out(figure, labels)
+    _spread_out(figure, notes)
     return figure
 
 
-def _spread_out(figure: Any, labels: list[Any]) -> None:
+def _spread_out(figure: Any, notes: list[Any]) -> None:
     """Moves each label up or down to the nearest free place, since neighbours lie close."""
     from matplotlib.text import Text
 
     figure.draw_without_rendering()
     taken: list[Any] = []
-    for label in labels:
-        box = Text.get_window_extent(label)
+    for note in notes:
+        box = Text.get_window_extent(note)
         for shift in sorted(range(-120, 121, 6), key=abs):
             moved = box.translated(0, shift * figure.dpi / 72)
             if not moved.count_overlaps(taken):
-                label.xyann = (5, 3 + shift)
+                note.xyann = (5, 3 + shift)
                 taken.append(moved)
                 break
