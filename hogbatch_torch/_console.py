@@ -40,18 +40,35 @@ def _stream() -> TextIO:
     return sys.stdout if _in_notebook() else sys.stderr  # a notebook paints stderr red
 
 
+def _make_safe(record: logging.LogRecord) -> bool:
+    record.msg, record.args = safe_message(record.getMessage()), ()
+    return True
+
+
+def _program_shows(record: logging.LogRecord) -> bool:
+    """Whether a handler of the user's own will put it on the screen."""
+    screens = (sys.stderr, sys.stdout, sys.__stderr__, sys.__stdout__)
+    return log.propagate and any(
+        handler.stream in screens and record.levelno >= handler.level
+        for handler in logging.root.handlers
+        if isinstance(handler, logging.StreamHandler)
+    )
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
+        if _program_shows(record):
+            return
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         with contextlib.suppress(OSError):  # a closed pipe must not end a run
-            tqdm.write(prefix + safe_message(record.getMessage()), file=_stream())
+            tqdm.write(prefix + record.getMessage(), file=_stream())
 
 
+log.addFilter(_make_safe)
 log.addHandler(_Handler())
 log.setLevel(logging.INFO)
-log.propagate = False
 
 
 @contextlib.contextmanager

@@ -3,9 +3,13 @@
 import argparse
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from .. import __version__
+from .._config import Config, describe_keys
+from .._console import safe_message
+from .._errors import HogBatchError
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,9 +39,16 @@ def _parser() -> argparse.ArgumentParser:
 
     train = command("train", "train a model, or resume one")
     train.add_argument(
-        "settings", nargs="*", metavar="[CONFIG] key=value", help="see docs/config.md for the keys"
+        "settings",
+        nargs="*",
+        metavar="[CONFIG] key=value",
+        help="a YAML file, and keys that override it",
     )
-    train.epilog = "example: hogbatch train data.source=corpus.txt output=runs/mine dim=100"
+    train.formatter_class = argparse.RawDescriptionHelpFormatter
+    train.epilog = (
+        f"keys, with their defaults:\n{textwrap.indent(describe_keys(Config()), '  ')}\n\n"
+        "example: hogbatch train data.source=corpus.txt output=runs/mine dim=100"
+    )
 
     export = command("export", "write vectors for another tool", model=True)
     export.add_argument("file", help=".bin, .txt or .vec (word2vec), .tsv (projector), .npz, .npy")
@@ -56,12 +67,22 @@ def _parser() -> argparse.ArgumentParser:
     analogy.add_argument("words", nargs=3, metavar="WORD", help="A, B and C")
     for query in (similar, analogy):
         query.add_argument("-n", "--topn", type=int, default=10, help="answers (default 10)")
-        query.add_argument("--top", type=int, help="answer from this many frequent words only")
+        query.add_argument(
+            "--restrict-vocab", type=int, metavar="N", help="search only the N most frequent words"
+        )
+        query.add_argument("--top", type=int, help=argparse.SUPPRESS)  # its earlier name
 
     score = command("eval", "score vectors on similarity and analogies", model=True)
     score.add_argument("--similarity", nargs="+", metavar="SET", help="ws353, simlex999 or files")
     score.add_argument("--analogy", nargs="+", metavar="SET", help="google or files")
-    score.add_argument("--top", type=int, default=30_000, help="words in analogies (default 30000)")
+    score.add_argument(
+        "--restrict-vocab",
+        "--top",
+        type=int,
+        default=30_000,
+        metavar="N",
+        help="ask analogies among the N most frequent words (default 30000)",
+    )
     score.add_argument("--keep-case", action="store_true", help="tell letter cases apart")
     score.add_argument(
         "--include-unknown", action="store_true", help="score unknown words by their subwords"
@@ -111,9 +132,6 @@ def _run(arguments: Sequence[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    from .._console import safe_message
-    from .._errors import HogBatchError
-
     try:
         _run(sys.argv[1:] if arguments is None else list(arguments))
         sys.stdout.flush()

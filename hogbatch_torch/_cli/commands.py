@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import hogbatch_torch as hb
 
 from .._config import Config, given_values, parse_overrides
-from .._console import printable
+from .._console import log, printable
 from .._errors import HogBatchError
 from .._files.paths import existing
 from .._files.replacing import PHRASES, require_replaceable
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .._model.model import Model
 
 _DEFAULT_OUTPUT = "runs/word2vec"
+_FEWEST_WORDS_WORTH_SEARCHING = 1000
 
 
 def import_torch() -> None:
@@ -66,6 +67,15 @@ def _print_ranking(ranking: list[tuple[Any, float]]) -> None:
         print(f"{score:.4f}\t{printable(word)}")
 
 
+def _searched(args: Namespace) -> int | None:
+    if args.top is not None and args.top < _FEWEST_WORDS_WORTH_SEARCHING:
+        log.warning(
+            f"--top {args.top} searches only the {args.top} most frequent words, as "
+            f"--restrict-vocab does. For {args.top} answers, give --topn {args.top}."
+        )
+    return args.top if args.restrict_vocab is None else args.restrict_vocab
+
+
 def train_command(args: Namespace) -> None:
     config = _config(args.settings)
     import_torch()
@@ -80,13 +90,15 @@ def export_command(args: Namespace) -> None:
 def similar_command(args: Namespace) -> None:
     model = _load(args.model, args.input_format, args.errors, args.encoding)
     positive, negative = _keys(model, args.words), _keys(model, args.negative)
-    _print_ranking(model.most_similar(positive, negative, args.topn, restrict_vocab=args.top))
+    _print_ranking(
+        model.most_similar(positive, negative, args.topn, restrict_vocab=_searched(args))
+    )
 
 
 def analogy_command(args: Namespace) -> None:
     model = _load(args.model, args.input_format, args.errors, args.encoding)
     a, b, c = _keys(model, args.words)
-    _print_ranking(model.analogy(a, b, c, args.topn, restrict_vocab=args.top))
+    _print_ranking(model.analogy(a, b, c, args.topn, restrict_vocab=_searched(args)))
 
 
 def _facts(score: Any, *properties: str) -> dict[str, Any]:
@@ -105,7 +117,7 @@ def eval_command(args: Namespace) -> None:
     for name in args.similarity or ():
         results[name] = _facts(model.evaluate_similarity(name, **options))
     for name in args.analogy or ():
-        score = model.evaluate_analogy(name, args.top, **options)
+        score = model.evaluate_analogy(name, args.restrict_vocab, **options)
         results[name] = _facts(score, "accuracy")
     if args.json:
         print(json.dumps(results, indent=2))

@@ -1,5 +1,7 @@
 """The settings of a run. Nothing here imports torch, so that a mistake is reported at once."""
 
+from .help import describe_keys
+from .options import Options
 from .roles import Role
 from .schema import (
     KEYS,
@@ -21,8 +23,10 @@ __all__ = [
     "DataConfig",
     "FirstEditionData",
     "Locations",
+    "Options",
     "Role",
     "SyncConfig",
+    "describe_keys",
     "former_value",
     "given_values",
     "parse_overrides",

@@ -6,7 +6,7 @@ import decimal
 import operator
 import os
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, Unpack, get_args, get_origin
 
 import yaml
 from pydantic import (
@@ -24,6 +24,8 @@ from pydantic.fields import FieldInfo
 from .._console import without_secrets
 from .._errors import HogBatchError
 from .._files.paths import PathLike
+from .help import ListingKeys
+from .options import Options
 from .roles import Formerly, Role
 from .suggestions import unknown_key
 from .values import Locations, flatten, read_yaml
@@ -184,8 +186,11 @@ _SECTIONS: dict[str, type[_Section]] = {
 }
 
 
-class Config(_Section):
-    """The settings of a run. Sections are given as dicts, or key by key as "data.column"."""
+class Config(_Section, metaclass=ListingKeys):
+    """The settings of a run. Sections are given as dicts, or key by key as "data.column".
+
+    Config(dim=300, data={"source": "news.csv", "column": "body"})
+    """
 
     __module__ = "hogbatch_torch"
 
@@ -244,7 +249,7 @@ class Config(_Section):
     seed: Int = Field(default=1, ge=0, lt=2**63)
     """The seed of all random choices."""
     init_from: Annotated[Given, Role.LOCAL] = None
-    """A run folder, word2vec file or `Model` to continue from."""
+    """A run folder, file of vectors, `Model` or gensim's `KeyedVectors` to continue from."""
     freeze: bool = False
     """Whether the rows taken from `init_from` stay as they are."""
     progress: Annotated[bool, Role.LOCAL] = True
@@ -254,25 +259,29 @@ class Config(_Section):
     checkpoint: Annotated[CheckpointConfig, Role.LOCAL] = Field(default_factory=CheckpointConfig)
     eval: Annotated[EvalConfig, Role.LOCAL] = Field(default_factory=EvalConfig)
 
-    def __init__(self, _places: Mapping[str, str] | None = None, /, **values: Any) -> None:
+    def __init__(
+        self, _places: Mapping[str, str] | None = None, /, **values: "Unpack[Options]"
+    ) -> None:
         def complaint(key: str, text: str) -> str:
             return f"{_places[key]}: {text}" if _places and key in _places else text
 
         nested: dict[str, Any] = {}
+        lines = []
         for key, value in flatten(values, _SECTIONS).items():
             if key not in KEYS:
-                raise HogBatchError(complaint(key, unknown_key(key, KEYS)))
+                lines.append(complaint(key, unknown_key(key, KEYS)))
+                continue
             section, _, name = key.rpartition(".")
             (nested.setdefault(section, {}) if section else nested)[name] = value
         try:
             super().__init__(**nested)
         except ValidationError as error:
-            lines = []
             for problem in error.errors():
                 key = ".".join(map(str, problem["loc"][:2]))
                 rule = problem["msg"].removeprefix("Input ").removeprefix("Value error, ")
                 lines.append(complaint(key, f"{key}={problem['input']!r}: {rule}."))
-            raise HogBatchError("\n".join(lines)) from None
+        if lines:
+            raise HogBatchError("\n".join(lines))
         if self.negative == 0 and self.objective != "hierarchical_softmax":
             rule = "negative=0: should be 1 or more, unless objective=hierarchical_softmax."
             raise HogBatchError(complaint("negative", rule))
@@ -281,14 +290,14 @@ class Config(_Section):
             raise HogBatchError(complaint("min_n", rule))
 
     @classmethod
-    def from_yaml(cls, path: PathLike, /, **overrides: Any) -> Self:
+    def from_yaml(cls, path: PathLike, /, **overrides: "Unpack[Options]") -> Self:
         """Reads a config file. `overrides` take the place of its values."""
         values, places = read_yaml(path)
-        overrides = flatten(overrides, _SECTIONS)
-        places = {key: place for key, place in places.items() if key not in overrides}
-        return cls(places, **flatten(values, _SECTIONS) | overrides)
+        changes = flatten(overrides, _SECTIONS)
+        places = {key: place for key, place in places.items() if key not in changes}
+        return cls(places, **flatten(values, _SECTIONS) | changes)
 
-    def replace(self, /, **changes: Any) -> Self:
+    def replace(self, /, **changes: "Unpack[Options]") -> Self:
         """A copy with some keys changed."""
         return type(self)(**given_values(self) | flatten(changes, _SECTIONS))
 

@@ -36,6 +36,8 @@ _OUR_NAMES = {
         "ws": "window",
     },
 }
+_OTHER_WORDS = {"learning_rate": "lr", "dimensions": "dim", "n_jobs": "threads"}
+_LEAST_LIKENESS = 0.65
 _WITHOUT_EQUAL = {
     "gensim": {
         "batch_words": "work is divided among threads automatically",
@@ -72,5 +74,8 @@ def unknown_key(key: str, known: Collection[str]) -> str:
         pairs = [(plain, name), (last, name.rpartition(".")[2])]
         return max(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 
-    nearest = "lr" if last == "learning_rate" else max(known, key=likeness)
+    nearest = max(known, key=likeness)
+    if likeness(nearest) < _LEAST_LIKENESS and last not in _OTHER_WORDS:
+        return f"Unknown key {key!r}. `hogbatch train --help` and help(Config) list the keys."
+    nearest = _OTHER_WORDS.get(last, nearest)
     return f"Unknown key {key!r}. Did you mean {nearest!r}?"

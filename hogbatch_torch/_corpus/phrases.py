@@ -5,11 +5,11 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import pyarrow as pa
 
-from .._config import Config, given_values
+from .._config import Config, Options, given_values
 from .._console import at_least
 from .._errors import HogBatchError
 from .._files.paths import PathLike
@@ -62,7 +62,7 @@ class Phrases:
         *,
         threshold: float = 10.0,
         delimiter: str = "_",
-        **options: Any,
+        **options: "Unpack[Options]",
     ) -> Self:
         """Finds the pairs that score above `threshold`. `options` are config keys.
 

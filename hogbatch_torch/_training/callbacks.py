@@ -18,6 +18,8 @@ class EarlyStopping(Callback):
     section, which is checked whenever it is scored.
     """
 
+    __module__ = "hogbatch_torch"
+
     def __init__(self, monitor: str = "loss", patience: int = 1, min_delta: float = 0.0) -> None:
         self._monitor, self._patience, self._min_delta = monitor, patience, min_delta
 
@@ -50,6 +52,8 @@ class EarlyStopping(Callback):
 
 class TensorBoard(Callback):
     """Logs loss, learning rate, speed and scores by words, to `log_dir` or OUTPUT/tensorboard."""
+
+    __module__ = "hogbatch_torch"
 
     def __init__(self, log_dir: PathLike | None = None) -> None:
         self._module = import_extra("torch.utils.tensorboard", "tensorboard", "TensorBoard")
