@@ -108,7 +108,7 @@ def test_moved_corpus_and_other_threads_resume(tmp_path, corpus, messages):
 
 
 def test_nan_never_replaces_a_good_checkpoint(tmp_path, corpus):
-    poison = At(0.5, lambda trainer: trainer.model.vectors[-1].fill_(torch.nan))
+    poison = At(0.5, lambda trainer: trainer._run.contents.w_in[-1].fill_(torch.nan))
     options = OPTIONS | {"dim": 16, "checkpoint.every_seconds": 1e-6}
     with pytest.raises(hb.HogBatchError, match="lr"):
         hb.train(corpus, output=tmp_path, callbacks=[poison], **options)

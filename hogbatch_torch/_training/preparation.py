@@ -6,8 +6,9 @@ checkpoint at once, so that a mistake shows before the slow stages.
 
 import time
 from pathlib import Path
+from typing import Any
 
-from .._config import Config, FirstEditionData, Role, plain_values
+from .._config import Config, FirstEditionData, Locations, Role, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus, EncodedCorpus
@@ -137,6 +138,15 @@ def _require_room(
     )
 
 
+def _config_to_keep(config: Config) -> Config:
+    """A model must not keep its text alive, nor the model that it was continued from."""
+    given = {"data.source": config.data.source, "init_from": config.init_from}
+    objects = [key for key, value in given.items() if not isinstance(value, str | Locations)]
+    changes: dict[str, Any] = dict.fromkeys(objects)
+    # Leave to overwrite is for this run, not for the next one that starts from its config.
+    return config.replace(overwrite=False, **changes)
+
+
 def prepare(config: Config, group: Group) -> Run:
     earlier = Earlier(config) if config.init_from is not None else None
     config, phrases = with_phrases(earlier.inherit(config) if earlier else config)
@@ -199,8 +209,7 @@ def prepare(config: Config, group: Group) -> Run:
         vocabulary,
         tables.w_in.values[: len(vocabulary)],
         tables.w_out.values,
-        # Leave to overwrite is for this run, not for the next one that starts from its config.
-        config.replace(overwrite=False),
+        _config_to_keep(config),
         phrases,
         subwords=subwords,
         w_ngrams=None if subwords is None else tables.w_in.values[len(vocabulary) :],

@@ -9,10 +9,10 @@ import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from .. import __version__, _native
-from .._config import Config
+from .._config import Config, Options
 from .._console import Bar, at_least, log, safe_message
 from .._corpus.group import Group
 from .._errors import HogBatchError, RankLostError
@@ -28,10 +28,13 @@ from .progress import Progress
 from .ranks.gloo_group import join_group
 from .run import Run
 from .signals import Signals, ending_for
+from .snapshots import Snapshots
 
 
 class Callback:
     """Override any of the methods. They run between chunks, and on rank 0 only."""
+
+    __module__ = "hogbatch_torch"
 
     def on_start(self, trainer: "Trainer") -> None:
         """The vocabulary and the starting model are ready."""
@@ -49,6 +52,8 @@ class Callback:
 class Trainer:
     """Trains one model. Under torchrun, every rank makes a trainer and calls `fit`."""
 
+    __module__ = "hogbatch_torch"
+
     def __init__(self, config: Config, callbacks: Iterable[Callback] = ()) -> None:
         if not isinstance(config, Config):
             raise HogBatchError("Trainer takes a Config. For a file, use Config.from_yaml(path).")
@@ -60,15 +65,18 @@ class Trainer:
             raise HogBatchError("Each callback must be an instance of a subclass of Callback.")
         self._run: Run | None = None
         self._evaluation = Evaluation(Config())
+        self._snapshots = Snapshots()
         self._stop = threading.Event()
         self._is_done = self._has_opened_source = self._is_out_of_step = False
 
     @property
     def model(self) -> Model:
-        """The model so far. It shares memory with the run, so clone what you want to keep."""
+        """The model so far. Further training does not change it."""
         if self._run is None:
             raise HogBatchError("There is no model yet: training has not begun. Call fit().")
-        return model_of(replace(self._run.contents))
+        if self._run.position.is_saved:
+            return model_of(replace(self._run.contents))
+        return self._snapshots.take(self._run.contents)
 
     @property
     def score_names(self) -> list[str]:
@@ -122,11 +130,13 @@ class Trainer:
         return prepare(self.config, group)
 
     def _train(self, run: Run, group: Group, signals: Signals) -> None:
+        self._snapshots.part_from_run()
         loop = Loop(run, group, signals, self._stop)
         with contextlib.ExitStack() as endings:
             for callback in self._callbacks if group.rank == 0 else ():
                 callback.on_start(self)
                 endings.callback(callback.on_end, self)
+            self._snapshots.part_from_run()
             with self._saving_if_a_rank_is_lost(run, group, loop):
                 if not run.position.is_saved:
                     self._train_and_save(run, group, loop, signals)
@@ -201,6 +211,7 @@ class Trainer:
             callback.on_progress(self, progress)
             for _ in range(math.floor(before), math.floor(progress.epoch)):
                 callback.on_epoch_end(self, progress)
+        self._snapshots.part_from_run()
 
     def _summarise(self, run: Run, group: Group, loop: Loop) -> None:
         progress = loop.progress()
@@ -225,8 +236,31 @@ class Trainer:
         )
 
 
-def train(source: Any = None, *, callbacks: Iterable[Callback] = (), **options: Any) -> Model:
-    """Trains on `source`, which is anything that `data.source` takes. Options are config keys."""
+def train(
+    source: Any = None, *, callbacks: Iterable[Callback] = (), **options: "Unpack[Options]"
+) -> Model:
+    """Trains word vectors, and returns them as a `Model`.
+
+        model = train("corpus.txt", dim=300, output="runs/mine")
+        model = train("reviews.csv", data={"column": "body", "lowercase": True})
+        model = train([["a", "list", "of", "tokens"], ["and", "another"]], min_count=1)
+
+    `source` is a file, folder, glob or URL of text with a sentence per line, or of CSV, JSON or
+    Parquet; an hf:// data set; or from Python sentences, token lists, a data frame or a data set.
+
+    The options are config keys, all of which help(Config) lists. These matter most:
+
+        dim=100         the length of a vector
+        window=5        the most context words on each side
+        min_count=5     the fewest times that a word must occur
+        epochs=5        the passes over the text
+        architecture    "skipgram" or "cbow"
+        subwords=False  fastText's n-grams, which give vectors to unknown words too
+        output=None     a folder for the run and its checkpoints: the same call resumes from them
+        init_from=None  a model to continue from
+
+    Each of `callbacks` is told of the progress. Bad input raises `HogBatchError`.
+    """
     config = Config(**options)
     config = config if source is None else config.replace(data={"source": source})
     return Trainer(config, callbacks).fit()
