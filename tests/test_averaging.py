@@ -74,15 +74,14 @@ def test_nan_is_not_rounded_to_a_number(bits):
 
 
 def test_ops_pass_opcheck():
-    local, agreed, rows = torch.randn(9, 6), torch.randn(9, 6), torch.tensor([[1, 4], [0, -1]])
+    slots = torch.tensor([4, 0])
+    rows = torch.randn(9, 6), torch.randn(9, 6), torch.randperm(9), slots
     sent = torch.empty(2, 2 * ops._row_bytes(6, 4), dtype=torch.uint8)
-    ops._pack_changes(local, agreed, rows, sent, 4)
-    state, slots = (torch.zeros(3, 6), torch.zeros(3, 6)), torch.tensor([2, 0])
-    torch.library.opcheck(ops._pack_changes.default, (local, agreed, rows, sent, 4))
-    torch.library.opcheck(
-        ops._combine_changes.default, (sent, *state, slots, sent[:1].clone(), 4, 2, 0.5)
-    )
-    torch.library.opcheck(ops._apply_changes.default, (local, agreed, rows, sent, sent.clone(), 4))
+    ops._pack_changes(*rows, sent, 4)
+    state, reply = (torch.zeros(5, 6), torch.zeros(5, 6)), sent[:1].clone()
+    torch.library.opcheck(ops._pack_changes.default, (*rows, sent, 4))
+    torch.library.opcheck(ops._combine_changes.default, (sent, *state, slots, reply, 4, 2, 0.5))
+    torch.library.opcheck(ops._apply_changes.default, (*rows, sent, sent.clone(), 4))
 
 
 @pytest.mark.parametrize("ranks", [2, 7, 32])

@@ -119,7 +119,7 @@ def three(folder, sources, model):
         "interrupted": job(text, {"output": folder / "run"}, interrupt_at=0.3),
         "momentum": job(text, {"output": folder / "momentum"}, interrupt_at=0.3),
         "momentum again": job(text, {"output": folder / "momentum", "sync.momentum": 0.8}),
-        "own group": job(text, {"sync.connections": 2}, own_group=True),
+        "own group": job(text, {"sync.connections": 5}, own_group=True),
     }
     return run_jobs(folder, 3, jobs)
 
@@ -136,6 +136,10 @@ def test_each_word_is_trained_once_per_epoch_and_ranks_end_equal(three, model, l
         assert all(report[key] == first[key] for report in others)
     assert first["summary"].items() >= {"ranks": 3, "words": 4 * 60_000}.items()
     assert purity(hb.Model(first["words"], first["vectors"])) > 0.95
+
+
+def test_connections_change_no_result(three):
+    assert three["own group"][0]["vectors"] == three["one file"][0]["vectors"]
 
 
 def test_ranks_with_nothing(three):

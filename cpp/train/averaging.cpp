@@ -41,32 +41,43 @@ class Messages {
   int64_t row_bytes_;
 };
 
-// Calls body(owner, index, row, scratch) for each of ranks x count rows. None may be named twice.
-void for_each_row(const Tensor& rows, const Matrix& matrix, const Wire& wire, const auto& body) {
-  const auto ids = checked_span<int64_t>("rows", rows, 2);
-  check_indices("rows", ids, kNoRow, matrix.rows);
-  const int64_t count = rows.size(1);
-  at::parallel_for(0, ids.size(), kCellsWorthAThread / matrix.dim, [&](int64_t begin, int64_t end) {
+// Calls body(owner, index, row, scratch) for each owner's row in each slot. No slot or row may be
+// named twice. Slot s holds the rows from order[s * ranks] on, which mostly lie side by side.
+void for_each_row(const Tensor& order, const Tensor& slots, int64_t ranks, const Matrix& matrix,
+                  const Wire& wire, const auto& body) {
+  const auto rows = checked_span<int64_t>("order", order);
+  const auto chosen = checked_span<int64_t>("slots", slots);
+  check_range("the number of ranks", ranks, 1, INT32_MAX);
+  check_indices("slots", chosen, 0, (std::ssize(rows) + ranks - 1) / ranks);
+  const int64_t grain = kCellsWorthAThread / (matrix.dim * ranks);
+  at::parallel_for(0, chosen.size(), grain, [&](int64_t begin, int64_t end) {
     std::vector<float> scratch = wire.zero_row();
-    for (int64_t i = begin; i < end; ++i) {
-      std::ranges::fill(scratch, 0.f);
-      body(i / count, i % count, ids[i], scratch.data());
+    for (int64_t index = begin; index < end; ++index) {
+      for (int64_t owner = 0; owner < ranks; ++owner) {
+        const int64_t place = chosen[index] * ranks + owner;
+        const int64_t id = place < std::ssize(rows) ? rows[place] : kNoRow;
+        check_range("a row", id, kNoRow, matrix.rows - 1);
+        std::ranges::fill(scratch, 0.f);
+        body(owner, index, id, scratch.data());
+      }
     }
   });
 }
 
-// sent = (local - agreed)[rows]
-void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows, const Tensor& sent,
-                  int64_t bits) {
+// sent = local - agreed, for the rows of these slots
+void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& order,
+                  const Tensor& slots, const Tensor& sent, int64_t bits) {
   const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
   const Wire wire(ours.dim, bits);
-  const Messages out("sent", sent, rows.size(0), rows.size(1), wire);
-  for_each_row(rows, ours, wire, [&](int64_t owner, int64_t index, int64_t id, float* change) {
-    if (id != kNoRow) {
-      std::transform(ours.row(id), ours.row(id) + ours.dim, base.row(id), change, std::minus());
-    }
-    wire.write(change, out.row(owner, index));
-  });
+  const Messages out("sent", sent, sent.size(0), slots.numel(), wire);
+  for_each_row(order, slots, sent.size(0), ours, wire,
+               [&](int64_t owner, int64_t index, int64_t id, float* change) {
+                 if (id != kNoRow) {
+                   std::transform(ours.row(id), ours.row(id) + ours.dim, base.row(id), change,
+                                  std::minus());
+                 }
+                 wire.write(change, out.row(owner, index));
+               });
 }
 
 // The owner's part: a step of Nesterov momentum along the mean of the ranks' changes. What rounding
@@ -104,19 +115,20 @@ void combine_changes(const Tensor& received, const std::optional<Tensor>& veloci
 
 // Puts the owners' steps in the place of our own changes. What this rank has learnt since, and what
 // rounding left unsent, stays in `local` for the next sync.
-void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows,
-                   const Tensor& sent, const Tensor& steps, int64_t bits) {
+void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& order,
+                   const Tensor& slots, const Tensor& sent, const Tensor& steps, int64_t bits) {
   const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
   const Wire wire(ours.dim, bits);
-  const Messages own("sent", sent, rows.size(0), rows.size(1), wire);
-  const Messages all("steps", steps, rows.size(0), rows.size(1), wire);
-  for_each_row(rows, ours, wire, [&](int64_t owner, int64_t index, int64_t id, float* step) {
-    if (id == kNoRow) return;
-    wire.add(all.row(owner, index), 1, step);
-    std::transform(step, step + base.dim, base.row(id), base.row(id), std::plus());
-    wire.add(own.row(owner, index), -1, step);
-    std::transform(step, step + ours.dim, ours.row(id), ours.row(id), std::plus());
-  });
+  const Messages own("sent", sent, sent.size(0), slots.numel(), wire);
+  const Messages all("steps", steps, sent.size(0), slots.numel(), wire);
+  for_each_row(order, slots, sent.size(0), ours, wire,
+               [&](int64_t owner, int64_t index, int64_t id, float* step) {
+                 if (id == kNoRow) return;
+                 wire.add(all.row(owner, index), 1, step);
+                 std::transform(step, step + base.dim, base.row(id), base.row(id), std::plus());
+                 wire.add(own.row(owner, index), -1, step);
+                 std::transform(step, step + ours.dim, ours.row(id), ours.row(id), std::plus());
+               });
 }
 
 }  // namespace
@@ -124,13 +136,15 @@ void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& rows
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   m.def("_row_bytes(int dim, int bits) -> int",
         [](int64_t dim, int64_t bits) { return Wire(dim, bits).row_bytes(); });
-  m.def("_pack_changes(Tensor local, Tensor agreed, Tensor rows, Tensor(a!) sent, int bits) -> ()");
+  m.def(
+      "_pack_changes(Tensor local, Tensor agreed, Tensor order, Tensor slots, Tensor(a!) sent, "
+      "int bits) -> ()");
   m.def(
       "_combine_changes(Tensor received, Tensor(a!)? velocity, Tensor(b!) unsent, Tensor slots, "
       "Tensor(c!) reply, int bits, int active_ranks, float momentum) -> ()");
   m.def(
-      "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor rows, Tensor sent, Tensor steps, "
-      "int bits) -> ()");
+      "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor order, Tensor slots, "
+      "Tensor sent, Tensor steps, int bits) -> ()");
 }
 
 TORCH_LIBRARY_IMPL(hogbatch, CPU, m) {

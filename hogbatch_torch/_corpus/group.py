@@ -1,7 +1,7 @@
 """What counting and training need of the ranks. This one is a process alone."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -30,14 +30,14 @@ class Group:
     def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
         pass
 
-    def swap_in_job(self, rows: torch.Tensor, connection: int) -> torch.Tensor:
-        """Sends row r of a contiguous matrix to rank r, and returns a row from each rank."""
-        return rows.clone()
+    def swap_in_job(self, rows: torch.Tensor) -> torch.Tensor:
+        """Sends row r of a matrix to rank r, and returns a row from each rank."""
+        return rows.clone(memory_format=torch.contiguous_format)
 
-    def side_by_side_in_job(self, tasks: Sequence[Callable[[int], None]]) -> None:
-        """Calls each task with the number of a connection that it has to itself."""
-        for task in tasks:
-            task(0)
+    def side_by_side_in_job(self, task: Callable[[int], None]) -> None:
+        """Calls the task with the number of each connection, on a thread for each."""
+        for connection in range(self.connections):
+            task(connection)
 
     def open_connections(self, count: int) -> None:
         """All ranks must ask for the same number."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from ..._corpus.group import Group
 from ..tables import Table
 from .replica import Replica
 from .schedule import Schedule
-from .transfer import Transfer, divided
+from .transfer import Transfer
 
 T = TypeVar("T")
 
@@ -105,15 +106,21 @@ class Averaging:
         """At most two transfers are under way, however many rows there are."""
         self._syncs += 1
         due = {
-            replica: torch.cat([torch.arange(r.start, r.stop) for r in slots_among(replica.slots)])
+            replica: np.concatenate(
+                [np.arange(r.start, r.stop) for r in slots_among(replica.slots)]
+            )
             for replica in self._replicas
         }
         size = sum(len(slots) * replica.row_bytes(bits) for replica, slots in due.items())
-        for part in divided(due, math.ceil(size * self._group.size / _BYTES_PER_TRANSFER)):
+        self._bytes += size * self._group.size
+        parts = math.ceil(size * self._group.size / _BYTES_PER_TRANSFER)
+        for number in range(parts):
             if len(self._transfers) == 2:
                 self._apply_oldest()
+            part = {
+                r: torch.from_numpy(slots).tensor_split(parts)[number] for r, slots in due.items()
+            }
             self._transfers.append(Transfer(part, bits, self._group))
-            self._bytes += self._transfers[-1].bytes
 
     def _complete(self) -> list[tuple[Tensor, Tensor]]:
         while self._transfers:
@@ -123,7 +130,7 @@ class Averaging:
 
     def _apply_oldest(self) -> None:
         transfer = self._transfers.pop(0)
-        self._wait(transfer.arrival)
+        self._wait(transfer.steps)
         transfer.apply()
 
     def _wait(self, future: Future[T]) -> T:

@@ -8,11 +8,14 @@ and is waited for. A rank that does not answer within `sync.timeout` is lost.
 """
 
 import contextlib
+import itertools
 import json
+import math
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
@@ -70,15 +73,34 @@ class GlooGroup(Group):
         for piece in tensor.view(-1).view(torch.uint8).split(_BYTES_PER_MESSAGE):
             self._gloo.broadcast(piece, source).wait()
 
-    def swap_in_job(self, rows: torch.Tensor, connection: int) -> torch.Tensor:
-        received = torch.empty_like(rows)
-        self._connections[connection].alltoall_base(received.view(-1), rows.view(-1), [], []).wait()
+    def swap_in_job(self, rows: torch.Tensor) -> torch.Tensor:
+        received = torch.empty(rows.shape, dtype=rows.dtype)
+        received[self.rank] = rows[self.rank]
+        # Long messages cost less, so a row is cut only to give every connection some work.
+        cuts = math.ceil(self.connections / (self.size - 1))
+        pieces = list(zip(rows.tensor_split(cuts, 1), received.tensor_split(cuts, 1), strict=True))
+        peers = [(self.rank + step) % self.size for step in range(1, self.size)]
+
+        def swap(connection: int) -> None:
+            gloo = self._connections[connection]
+            works: list[Any] = []
+            for peer, (cut, (ours, theirs)) in itertools.product(peers, enumerate(pieces)):
+                is_here = ((self.rank + peer) * cuts + cut) % self.connections == connection
+                if is_here and ours.numel():
+                    works += (
+                        gloo.recv([theirs[peer]], peer, cut),
+                        gloo.send([ours[peer]], peer, cut),
+                    )
+            for work in works:
+                work.wait(timedelta(seconds=self._timeout))
+
+        self.side_by_side_in_job(swap)
         return received
 
-    def side_by_side_in_job(self, tasks: Sequence[Callable[[int], None]]) -> None:
-        others = [self._helpers.submit(task, n) for n, task in enumerate(tasks[1:], 1)]
+    def side_by_side_in_job(self, task: Callable[[int], None]) -> None:
+        others = [self._helpers.submit(task, number) for number in range(1, self.connections)]
         try:
-            tasks[0](0)
+            task(0)
         finally:
             wait(others)
         for other in others:
@@ -100,6 +122,9 @@ class GlooGroup(Group):
         """Waits until every rank is done, or says why one is not."""
         self.submit(None).result()
         self._thread.join()
+        self._helpers.shutdown()
+        # This ends gloo's threads. One that still lets go of a tensor as Python exits would abort.
+        del self._gloo, self._connections
 
     def abandon(self, error: BaseException) -> None:
         """Tells the other ranks why this one stops."""

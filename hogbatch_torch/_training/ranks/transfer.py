@@ -1,8 +1,5 @@
 """Some rows' changes on their way to their owners, and the owners' steps on their way back."""
 
-import functools
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -10,47 +7,41 @@ from ..._corpus.group import Group
 from .replica import Replica
 
 
-class _Message:
-    """What one connection carries: for each rank, some slots of each table."""
+class Transfer:
+    """Its message to each rank has that rank's rows in some slots of each table."""
 
     def __init__(self, slots: dict[Replica, Tensor], bits: int, group: Group) -> None:
         self._slots, self._bits, self._group = slots, bits, group
-        self._lengths = [len(some) * replica.row_bytes(bits) for replica, some in slots.items()]
-        self.sent = torch.empty(group.size, sum(self._lengths), dtype=torch.uint8)
-        for replica, some, sent in self._by_table(self.sent):
-            replica.pack(some, sent, bits)
+        self._row_bytes = {replica: replica.row_bytes(bits) for replica in slots}
+        length = sum(len(some) * self._row_bytes[replica] for replica, some in slots.items())
+        self.sent = torch.empty(group.size, length, dtype=torch.uint8)
+        for replica, some, columns in self._sections():
+            replica.pack(some, self.sent[:, columns], bits)
+        self.steps = group.submit(self._travel)
 
-    def travel(self, connection: int) -> None:
-        received = self._group.swap_in_job(self.sent, connection)
+    def apply(self) -> None:
+        steps = self.steps.result()
+        for replica, some, columns in self._sections():
+            replica.apply(some, self.sent[:, columns], steps[:, columns], self._bits)
+
+    def _travel(self) -> Tensor:
+        received = self._group.swap_in_job(self.sent)
         reply = torch.empty_like(received[:1])
-        for replica, some, *parts in self._by_table(received, reply):
-            replica.combine(some, *parts, bits=self._bits)
-        self._steps = self._group.swap_in_job(received.copy_(reply), connection)
 
-    def apply(self) -> None:
-        for replica, some, *parts in self._by_table(self.sent, self._steps):
-            replica.apply(some, *parts, bits=self._bits)
+        def combine(part: int) -> None:
+            for replica, some, columns in self._sections(part, self._group.connections):
+                replica.combine(some, received[:, columns], reply[:, columns], self._bits)
 
-    def _by_table(self, *buffers: Tensor) -> Iterator[tuple]:
-        parts = (buffer.split(self._lengths, 1) for buffer in buffers)
-        return zip(self._slots, self._slots.values(), *parts, strict=True)
+        self._group.side_by_side_in_job(combine)
+        return self._group.swap_in_job(reply.expand_as(received))
 
-
-def divided(slots: dict[Replica, Tensor], parts: int) -> Iterator[dict[Replica, Tensor]]:
-    """Into at most so many parts, none of them empty."""
-    for number in range(parts):
-        part = {replica: some.tensor_split(parts)[number] for replica, some in slots.items()}
-        if any(map(len, part.values())):
-            yield part
-
-
-class Transfer:
-    def __init__(self, slots: dict[Replica, Tensor], bits: int, group: Group) -> None:
-        self._messages = [_Message(part, bits, group) for part in divided(slots, group.connections)]
-        self.bytes = sum(message.sent.nbytes for message in self._messages)
-        travels = [message.travel for message in self._messages]
-        self.arrival = group.submit(functools.partial(group.side_by_side_in_job, travels))
-
-    def apply(self) -> None:
-        for message in self._messages:
-            message.apply()
+    def _sections(self, part: int = 0, parts: int = 1) -> list[tuple[Replica, Tensor, slice]]:
+        """That part of each table's slots, and where in a message their rows stand."""
+        sections, start = [], 0
+        for replica, some in self._slots.items():
+            first, last = (len(some) * edge // parts for edge in (part, part + 1))
+            width = self._row_bytes[replica]
+            columns = slice(start + first * width, start + last * width)
+            sections.append((replica, some[first:last], columns))
+            start += len(some) * width
+        return sections
