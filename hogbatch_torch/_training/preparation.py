@@ -201,10 +201,9 @@ def prepare(config: Config, group: Group) -> Run:
         )
     log.info(f"Vocabulary: {len(vocabulary):,} words, {position.epoch_words:,} in the text.")
 
-    assert config.threads is not None
     kept = counts * keep_probabilities(counts, config.sample)
     layouts = input_layout(vocabulary, subwords, kept), output_layout(vocabulary, config, kept)
-    tables = starting_tables(*layouts, config.dim, config.seed, config.threads)
+    tables = starting_tables(*layouts, config)
     contents = Contents(
         vocabulary,
         tables.w_in.values[: len(vocabulary)],

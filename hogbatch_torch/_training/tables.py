@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._config import Config
 from .._model.tensors import row_slices
 from .layout import Layout
 
 _FLOATS_PER_CACHE_LINE = 16
-# The starting length of a row of w_in, whatever its dim. word2vec's is 0.29 / sqrt(dim), from which
-# the vectors of a small corpus spend much of the run growing: see docs/performance.md.
-_STARTING_NORM = 0.5
 
 
 def padded(dim: int) -> int:
@@ -56,9 +54,19 @@ class Tables(NamedTuple):
     w_out: Table
 
 
-def starting_tables(inputs: Layout, outputs: Layout, dim: int, seed: int, threads: int) -> Tables:
+def _starting_length(config: Config) -> float:
+    """Of a row of w_in. See the choices in docs/performance.md.
+
+    From word2vec's own, the vectors of a small corpus spend much of the run growing. A tree's hot
+    nodes make them grow at once, and then a long start is only noise.
+    """
+    return (12 * config.dim) ** -0.5 if config.objective == "hierarchical_softmax" else 0.5
+
+
+def starting_tables(inputs: Layout, outputs: Layout, config: Config) -> Tables:
+    dim, seed, threads = config.dim, config.seed, config.threads or 1
     tables = Tables(Table(inputs, dim), Table(outputs, dim))
-    width = np.float32(2 * _STARTING_NORM * (3 / dim) ** 0.5)
+    width = np.float32(2 * _starting_length(config) * (3 / dim) ** 0.5)
 
     def random_rows(part: slice) -> np.ndarray:
         random, shape = np.random.default_rng([seed, part.start]), tables.w_in.values[part].shape
