@@ -57,12 +57,19 @@ class Lookups:
 
     def __getitem__(self, words: Any) -> Tensor:
         """A copy of a word's vector, or a matrix for several words. With subwords, any word."""
-        # The commonest case, in as few calls as can be.
-        if type(words) in (str, int) and self._contents.subwords is None:
-            if (row := self.word_to_index.get(words)) is None:
-                raise unknown_word(words, self.word_to_index)
-            return self._hand_out(self._array[row].copy())
+        direct_type, rows, array = self._direct
+        if type(words) is direct_type:
+            if (row := rows.get(words)) is None:
+                raise unknown_word(words, rows)
+            return self._hand_out(array[row].copy())
         return self._hand_out(self._look_up([words])[0] if is_word(words) else self._look_up(words))
+
+    @functools.cached_property
+    def _direct(self) -> tuple[type | None, dict[Any, int], Any]:
+        """All that the commonest look-up needs, since each attribute costs a tenth of its time."""
+        if self._contents.subwords is not None:
+            return None, {}, None
+        return int if self._contents.vocabulary.integers else str, self.word_to_index, self._array
 
     def _look_up(self, words: Iterable[Any]) -> np.ndarray:
         words = list(words)
