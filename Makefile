@@ -1,11 +1,12 @@
 PYTHON ?= python3
+TORCH := 2.13.0
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
 CPP := $(shell find cpp -type f)
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
 
-.PHONY: demo test test-all lint format sanitize fuzz
+.PHONY: demo test test-all test-oldest lint format sanitize fuzz
 
 demo: $(VENV)/built
 	$(VENV)/bin/python examples/demo.py
@@ -15,6 +16,15 @@ test: $(VENV)/dev $(VENV)/built
 
 test-all: $(VENV)/dev $(VENV)/built
 	$(VENV)/bin/pytest $(ARGS)
+
+# The quick tests on the oldest torch, and on the lower bounds that setup.py and the extras declare.
+# It works on a copy in build/. On x86-64 that torch comes with CUDA, and takes 7 GB.
+test-oldest:
+	mkdir -p build/oldest
+	git ls-files | xargs cp --parents --preserve=timestamps -t build/oldest
+	grep -ohE '"[A-Za-z0-9-]+>=[0-9.]+' setup.py pyproject.toml | tr -d '"' | grep -v setuptools \
+	  | sed 's/>=/==/' > build/oldest/bounds.txt
+	PIP_CONSTRAINT="$$PIP_CONSTRAINT $(CURDIR)/build/oldest/bounds.txt" $(MAKE) -C build/oldest test TORCH=2.9.0
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
@@ -50,7 +60,7 @@ fuzz: $(VENV)/dev
 
 $(VENV)/tools:
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install torch==2.13.0 "setuptools>=77" ninja numpy
+	$(VENV)/bin/pip install torch==$(TORCH) "setuptools>=77" ninja numpy
 	touch $@
 
 $(VENV)/built: $(VENV)/tools setup.py pyproject.toml $(CPP)

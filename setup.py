@@ -11,6 +11,8 @@ from setuptools import setup
 from torch.utils.cpp_extension import BuildExtension, CppExtension, get_cxx_compiler
 
 TORCH_VERSION = torch.__version__.split("+")[0]
+if torch.__version__ < "2.9":
+    raise SystemExit(f"hogbatch-torch needs torch 2.9 or later, and {TORCH_VERSION} is installed.")
 WINDOW_STEP, BLOCK_STEP = "cpp/window/kernel.cpp", "cpp/block/step.cpp"
 
 FLAGS = ["-std=c++20", "-O3", "-g0", "-fopenmp", "-fvisibility=hidden", "-fno-math-errno"]
@@ -93,15 +95,15 @@ setup(
         f"torch=={TORCH_VERSION}",
         'backports.zstd; python_version < "3.14"',
         "datasets>=5.2,<6",
-        "fsspec",
+        "fsspec>=2024.6",
         "httpx2>=2",
         "huggingface-hub>=2",
-        "numpy",
+        "numpy>=2.1",
         "pyarrow>=25",
         "pydantic>=2.7",
         "PyYAML>=6",
         "safetensors>=0.5",
-        "tqdm",
-        "xxhash",
+        "tqdm>=4.66.3",
+        "xxhash>=3.2",
     ],
 )

@@ -18,7 +18,17 @@ def test_other_torch_is_refused_with_the_command_that_mends_it(tmp_path):
 
 
 def test_sdist_holds_all_of_the_cpp(tmp_path):
-    built = run(sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", tmp_path, ROOT)
+    built = run(
+        sys.executable,
+        "-m",
+        "build",
+        "--sdist",
+        "--no-isolation",
+        "--skip-dependency-check",
+        "-o",
+        tmp_path,
+        ROOT,
+    )
     assert built.returncode == 0, built.stderr
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
         names = {name.partition("/")[2] for name in archive.getnames()}
