@@ -1,5 +1,6 @@
 """Writes an English corpus from the docstrings of the installed packages. It needs no network."""
 
+import random
 import re
 import sys
 import sysconfig
@@ -18,7 +19,7 @@ PACKAGES = (
 
 
 def write_corpus(path: Path) -> Path:
-    """A paragraph per line, in lower case, with each distinct paragraph once."""
+    """A paragraph per line, in lower case, with each distinct paragraph once, in random order."""
     installed = Path(sysconfig.get_path("purelib"))
     paragraphs = {}
     for file in sorted(file for name in PACKAGES for file in (installed / name).rglob("*.py")):
@@ -26,8 +27,10 @@ def write_corpus(path: Path) -> Path:
             for paragraph in docstring.lower().split("\n\n"):
                 if len(words := re.findall(r"[a-z][a-z0-9_]+", paragraph)) > 2:
                     paragraphs[" ".join(words) + "\n"] = None
+    # Sorted by package, the text would pull the vectors one way and then another.
+    lines = random.Random(0).sample(list(paragraphs), len(paragraphs))
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(paragraphs), encoding="utf-8")
+    path.write_text("".join(lines), encoding="utf-8")
     return path
 
 

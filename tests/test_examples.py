@@ -1,6 +1,5 @@
 """The examples, the notebooks, and the code in the docs."""
 
-import ast
 import inspect
 import itertools
 import os
@@ -19,6 +18,7 @@ from helpers import ROOT, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import KEYS, schema
+from hogbatch_torch._config.help import sentences
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -36,6 +36,15 @@ def demo(tmp_path_factory):
 def test_demo_finds_the_other_optimisers(demo):
     assert "M words/s" in demo[1]
     assert re.search(r"adam: .*(adamw|sgd|adagrad|rmsprop|nadam|radam)", demo[1])
+
+
+@pytest.mark.slow
+def test_demos_loss_has_no_teeth(demo):
+    losses = [record["loss"] for record in hb.load(demo[0] / "runs/demo").metrics]
+    rises = [
+        loss - least for loss, least in zip(losses, itertools.accumulate(losses, min), strict=True)
+    ]
+    assert max(rises) < 0.02 and losses[-1] < losses[0] - 0.05
 
 
 def test_walks_recover_communities_as_well_as_gensim():
@@ -70,29 +79,16 @@ def test_code_in_the_docs_runs(tmp_path, demo, page, language):
     assert result.returncode == 0, result.stderr
 
 
-def field_sentences():
-    """Each config key's docstring."""
-    classes = ast.parse(inspect.getsource(schema)).body
-    sentences = {}
-    for cls in (node for node in classes if isinstance(node, ast.ClassDef)):
-        prefix = f"{cls.name.removesuffix('Config').lower()}.".lstrip(".")
-        for field, after in itertools.pairwise(cls.body):
-            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
-                sentences[prefix + field.target.id] = after.value.value
-    return sentences
-
-
 def test_config_page_has_each_fields_default_and_sentence():
     rows = re.findall(
         r"^\| `([\w.]+)` \| (.*?) \| (.*) \|$", (ROOT / "docs/config.md").read_text(), re.M
     )
     assert [key for key, *_ in rows] == KEYS
-    sentences = field_sentences()
     for key, default, meaning in rows:
         assert yaml.safe_load(default) == (
             None if (own := schema.field_of(key).default) == [] else own
         ), key
-        assert meaning.startswith(sentences[key]), key
+        assert meaning.startswith(sentences()[key]), key
 
 
 def test_api_page_has_each_public_name_with_its_arguments():
@@ -131,6 +127,7 @@ def check_the_op(text, figures):
     assert shared["HogBatch"] > 0.6 * shared["Hogwild, other seed"] > 10
     losses = [float(loss) for loss in re.findall(r"epoch \d: loss (\S+)", text)]
     assert losses == sorted(losses, reverse=True) and len(losses) == 3 and figures == 1
+    assert re.search(r"float32: .*(float64|float16)", text) and re.search(r"rows: .*col", text)
 
 
 def check_two_ranks(text, figures):
