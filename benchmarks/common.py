@@ -78,6 +78,11 @@ def gensim_scores(vectors: Path, rare_words: Path | None = None) -> dict[str, fl
         return json.loads(run(command, OPENBLAS_NUM_THREADS="1").output.splitlines()[-1])
 
 
+def loopback_bytes() -> int:
+    """All that this machine's processes have sent each other, by the interface's own counter."""
+    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+
 def spread(values: list[float]) -> dict[str, float]:
     return {"median": statistics.median(values), "min": min(values), "max": max(values)}
 
