@@ -101,7 +101,7 @@ def test_groups_of_words_equal_gensims(ours, theirs):
 
 @pytest.mark.parametrize("dim", [1, 3, 16, 23, 100])
 def test_cosines_follow_changes_in_place(dim):
-    model = hb.Model(range(5000), torch.randn(5000, dim))
+    model = hb.Model(range(5000), torch.randn(dim, 5000).T)
     model.most_similar(0)
     model.vectors[1:] *= torch.rand(4999, dim) + 0.1
     model.vectors[2] = 0

@@ -55,7 +55,7 @@ class Model(Queries, Texts):
         words = [int(word) if isinstance(word, numbers.Integral) else word for word in words]
         try:
             counts = np.zeros(len(words)) if counts is None else np.asarray(counts)
-            matrix = torch.as_tensor(vectors, dtype=torch.float32).detach().cpu()
+            matrix = torch.as_tensor(vectors, dtype=torch.float32).detach().cpu().contiguous()
             self._contents = Contents(Vocabulary.of(words, counts), matrix)
             self._contents.check_shapes()
         except (ValueError, TypeError, IndexError) as error:
