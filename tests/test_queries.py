@@ -163,6 +163,7 @@ def test_scores_equal_gensims(ours, theirs, top, ignore_case):
         "\ufeffA;B;Mean\r\nking;man;1\r\nking;queen;2,5\r\n;;\r\nman;woman;3\r\nno;word;4",
         "1\tking\tman\n2.5\tking\tqueen\n3\tman\twoman\n4\tno\tword\n",
         ",a,b,score\n0,king,man,1\n1,king,queen,2.5\n2,man,woman,3\n3,no,word,4\n",
+        "a b value\n1 king man 1\n2 king queen 2.5\n3 man woman 3\n4 no word 4\n",
         'a,b,pos,score\n"king",man,N,1\nking, queen,N,2.5\nman,woman,N,3\nno,word,N,4\n',
     ],
 )
@@ -185,6 +186,13 @@ def test_columns_of_pairs_are_chosen_once(tmp_path, order, has_index, words):
     table.to_csv(tmp_path / "a.csv", index=has_index)
     with pytest.raises(hb.HogBatchError, match="line 5: expected two words and a number"):
         read_pairs(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("rating", ["", "NaN", "inf", "n/a", "NA", "#DIV/0!", "-", "about 8.5"])
+def test_first_pair_without_a_rating_is_no_header(tmp_path, rating):
+    (tmp_path / "set").write_text(f"cat\tdog\t{rating}\ncat\tmat\t3\ncup\tdog\t1.5\n")
+    with pytest.raises(hb.HogBatchError, match="line 1: expected two words and a number"):
+        read_pairs(tmp_path / "set")
 
 
 def test_bad_test_sets_are_named(tmp_path, ours):

@@ -10,6 +10,9 @@ from .._errors import HogBatchError
 Pair = tuple[str, str, float]
 
 _RATING_NAME = re.compile(r"score|rating|sim|mean|human|gold|related", re.IGNORECASE)
+_NO_RATING = re.compile(
+    r"[-?.]*|[+-]?(nan|inf|infinity)|n/?a|null|none|#.+|.*\d[.,]\d+", re.IGNORECASE
+)
 
 
 def _number(text: str) -> float | None:
@@ -59,6 +62,16 @@ def _choose_columns(header: list[str], rows: list[list[str]]) -> tuple[int, int,
     return words[0], words[1], rating
 
 
+def _pick(row: list[str], columns: tuple[int, int, int]) -> list[str]:
+    return [row[at] if at < len(row) else "" for at in columns]
+
+
+def _is_unrated_pair(row: list[str], columns: tuple[int, int, int]) -> bool:
+    """Like a header, it has no number. R's header is one cell short, but lacks no rating."""
+    first, second, cell = _pick(row, columns)
+    return 0 in columns and bool(first and second and _NO_RATING.fullmatch(cell))
+
+
 def parse_pairs(lines: list[tuple[str, str]], name: str) -> list[Pair]:
     """`lines` are (where, text)."""
     rows = _split([text for _, text in lines])
@@ -67,9 +80,10 @@ def parse_pairs(lines: list[tuple[str, str]], name: str) -> list[Pair]:
     columns = _choose_columns(header, rows[has_header:])
     if columns is None:
         raise HogBatchError(f"{name} has no lines of two words and a number.")
+    has_header = has_header and not _is_unrated_pair(header, columns)
     pairs: list[Pair] = []
     for (where, text), row in list(zip(lines, rows, strict=True))[has_header:]:
-        first, second, cell = (row[at] if at < len(row) else "" for at in columns)
+        first, second, cell = _pick(row, columns)
         if not first or not second or (rating := _number(cell)) is None:
             raise HogBatchError(
                 f"{where}: expected two words and a number, got {text!r:.80}. Mend or remove the "
