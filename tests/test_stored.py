@@ -10,6 +10,7 @@ from helpers import ROOT, At, interrupt, purity, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import Role
+from hogbatch_torch._model.checkpoint import load_checkpoint
 from hogbatch_torch._training import identity
 from hogbatch_torch._training.identity import settings_of
 
@@ -92,6 +93,16 @@ def test_files_with_checksums_open_and_resume(tmp_path, messages, name):
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
     assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
     assert model.vectors.equal(stored.vectors) == (name == "unconfirmed")
+
+
+def test_checkpoint_of_three_ranks_has_its_momentum_and_resumes_on_one(tmp_path, messages):
+    output = shutil.copytree(V1 / "with-momentum", tmp_path / "run")
+    momentum = load_checkpoint(output).momentum
+    assert [(part.shape, bool(part.any())) for part in momentum] == [((26, 4), True)] * 2
+    changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
+    assert any("Resuming" in text for text in messages)
+    assert model.summary["words"] == 4 * 3660 and purity(model) > 0.8
 
 
 def test_version_2_run_and_pickle_open_whole():
