@@ -126,6 +126,12 @@ def test_odd_tokens_survive_save_load_and_export(tmp_path):
         assert hb.load(tmp_path / name).words == model.words
 
 
+def test_punctuation_is_split_off_in_every_plane(tmp_path):
+    path = file_of(tmp_path, "a\U0001e95eb c\U0001f600d \U0001d400-e -f\n")
+    expected = "a \U0001e95e b c\U0001f600d \U0001d400-e - f"
+    assert read(path, split_punctuation=True) == [expected.split()]
+
+
 def test_clean_up_of_prose_is_stored_with_the_run(tmp_path):
     path = file_of(tmp_path, "“Don't,” said E\u0301MILE: 3.14 is well-known (\ufb01ne)。好\n")
     options = {"lowercase": True, "normalize": "NFKC", "split_punctuation": True}

@@ -13,8 +13,8 @@ from .passage import Passage
 CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
 
 
-def _character_class(category: str) -> str:
-    characters = map(chr, range(sys.maxunicode + 1))
+def _character_class(category: str, last: int = sys.maxunicode) -> str:
+    characters = map(chr, range(last + 1))
     return re.escape("".join(c for c in characters if unicodedata.category(c)[0] == category))
 
 
@@ -23,9 +23,12 @@ def _punctuation(edition: int) -> re.Pattern[str]:
     """Any punctuation mark, except those within words and numbers: don't, well-known, 3.14."""
     # To `re`, combining marks and the two joiners are no part of a word.
     letter = rf"[\w{_character_class('M')}\u200c\u200d]" if edition > 1 else r"\w"
-    within_word = rf"(?<={letter}['\u2019_-])\w"
+    within_word = rf"(?<=['\u2019_-])(?<={letter}.)\w"
     within_number = r"(?<=\d[.,:])\d"
-    return re.compile(f"([{_character_class('P')}])(?!{within_word}|{within_number})")
+    # `re` would try every character against the marks beyond U+FFFF, one by one.
+    candidate = rf"[{_character_class('P', 0xFFFF)}\U00010000-\U0010ffff]"
+    mark = f"({candidate})(?<=[{_character_class('P')}])"
+    return re.compile(f"{mark}(?!{within_word}|{within_number})")
 
 
 def clean(passage: Passage, config: DataConfig) -> Passage:
