@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import pandas as pd
 import pytest
 import yaml
 from gensim.models import Word2Vec
@@ -73,6 +74,9 @@ def code_of(page, language):
 def test_code_in_the_docs_runs(tmp_path, demo, page, language):
     blocks = code_of(page, language)
     shutil.copy(demo[0] / "runs/docstrings.txt", tmp_path / "corpus.txt")
+    lines = (tmp_path / "corpus.txt").read_text().splitlines()[:5000]
+    table = pd.DataFrame({"review": lines, "stars": [1 + ("tensor" in line) for line in lines]})
+    table.to_csv(tmp_path / "reviews.csv", index=False)
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     program = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
     result = run(*program, "\n".join(blocks), cwd=tmp_path, env=os.environ | {"PATH": PATH})
