@@ -141,7 +141,7 @@ std::vector<Tensor> sample_windows(const Arguments& arguments) {
         if (at != batch.target) *context++ = plan.text.words[at];
       }
       targets.mutable_data_ptr<int64_t>()[row] = plan.text.words[batch.target];
-      std::ranges::copy(plan.negatives_of(batch.turn),
+      std::ranges::copy(plan.part_for(batch.turn, plan.negatives),
                         negatives.mutable_data_ptr<int64_t>() + row * negatives.size(1));
       ++row;
     }

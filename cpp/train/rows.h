@@ -45,7 +45,13 @@ class Rows {
   float* find(int64_t id) const {
     const int64_t place = places_[std::min<size_t>(id, places_.size() - 1)];
     const int home = place == Table::kShared ? kShared : kPrivate;
-    return homes_[home].row(home == kShared ? id : place);
+    const int64_t number_in[] = {id, place};  // indexed too, or the compiler brings the branch back
+    return homes_[home].row(number_in[home]);
+  }
+
+  void find_all(std::span<const int32_t> ids, std::vector<float*>& rows) const {
+    rows.resize(ids.size());
+    std::ranges::transform(ids, rows.begin(), [&](int32_t id) { return find(id); });
   }
 
   int64_t dim() const { return homes_[kPrivate].dim; }

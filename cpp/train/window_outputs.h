@@ -20,8 +20,10 @@ class WindowOutputs {
     return 1 + sampling.negative + (paths.empty() ? 0 : kLongestPath);
   }
 
-  // Finds the paths of all the plan's words, which is quicker than one between every two steps.
+  // Finds all the plan's rows at once, which is quicker than a few between every two steps.
   void start_plan() {
+    rows_.find_all(plan_.text.words, target_rows_);
+    rows_.find_all(plan_.negatives, negative_rows_);
     if (lists_.empty()) return;
     paths_.clear();
     nodes_.clear();
@@ -33,16 +35,14 @@ class WindowOutputs {
       TORCH_CHECK(std::ssize(nodes_) - first <= kLongestPath, "a path is too long");
     }
     lists_.check(nodes_);
-    node_rows_.resize(nodes_.size());
-    std::ranges::transform(nodes_, node_rows_.begin(),
-                           [&](int32_t node) { return rows_.find(node); });
+    rows_.find_all(nodes_, node_rows_);
   }
 
   // Each row is written first and counted after, which spares a branch that is hard to predict.
   void gather(const Minibatch& batch, Step& step) const {
-    const int32_t target = plan_.text.words[batch.target];
-    const auto negatives = plan_.negatives_of(batch.turn);
-    step.out[0] = rows_.find(target);
+    float* const target = target_rows_[batch.target];
+    const auto negatives = plan_.part_for(batch.turn, negative_rows_);
+    step.out[0] = target;
     int64_t count = step.num_positive = !negatives.empty();
     if (!paths_.empty()) {
       const Path& path = paths_[batch.target];
@@ -50,8 +50,8 @@ class WindowOutputs {
       step.num_positive += path.ones;
       count += path.ones + path.zeros;
     }
-    for (const int32_t negative : negatives) {
-      step.out[count] = rows_.find(negative);
+    for (float* const negative : negatives) {
+      step.out[count] = negative;
       count += negative != target;
     }
     step.num_out = count;
@@ -59,9 +59,8 @@ class WindowOutputs {
 
   // Lists a coming step's coldest rows, and this lane's part of the next turn's negatives.
   int64_t upcoming(const Minibatch& batch, const Minibatch& next, const float** rows) const {
-    const int32_t target = plan_.text.words[next.target];
-    const auto negatives = plan_.negatives_of(batch.turn + 1);
-    rows[0] = rows_.find(target);
+    const auto negatives = plan_.part_for(batch.turn + 1, negative_rows_);
+    rows[0] = target_rows_[next.target];
     int64_t count = !negatives.empty();
     if (!paths_.empty()) {
       constexpr int64_t kHotNodes = 4;  // of each kind: so near the root, they are in the cache
@@ -70,7 +69,7 @@ class WindowOutputs {
       for (int64_t i = 0; i < zeros - kHotNodes; ++i) rows[count++] = node_rows_[first + ones + i];
     }
     for (size_t k = batch.lane; k < negatives.size(); k += plan_.lanes) {
-      rows[count++] = rows_.find(negatives[k]);
+      rows[count++] = negatives[k];
     }
     return count;
   }
@@ -86,6 +85,8 @@ class WindowOutputs {
   const Rows& rows_;
   RowLists lists_;
   const WindowPlan& plan_;
+  std::vector<float*> target_rows_;  // for each of plan_.text.words
+  std::vector<float*> negative_rows_;
   std::vector<Path> paths_;  // for each of plan_.text.words
   std::vector<int32_t> nodes_;
   std::vector<float*> node_rows_;

@@ -28,8 +28,8 @@ void WindowPlan::draw(std::span<const int32_t> ids, const Sampling& sampling, Ra
   }
 
   negatives_per_turn_ = sampling.negative;
-  negatives_.resize((turns + 1) * sampling.negative);
-  draw_words(sampling.noise, random, negatives_);
+  negatives.resize((turns + 1) * sampling.negative);
+  draw_words(sampling.noise, random, negatives);
 }
 
 void WindowPlan::add_windows(int32_t begin, int32_t end, const Sampling& sampling, Random& random) {

@@ -27,20 +27,22 @@ class WindowPlan {
  public:
   void draw(std::span<const int32_t> ids, const Sampling& sampling, Random random);
 
-  // There is one more set than there are turns, so that the last turn too can look ahead.
-  std::span<const int32_t> negatives_of(int64_t turn) const {
-    return std::span(negatives_).subspan(turn * negatives_per_turn_, negatives_per_turn_);
+  // A turn's part of `negatives`, or of a list with an entry for each of them.
+  template <typename T>
+  std::span<const T> part_for(int64_t turn, const std::vector<T>& list) const {
+    return std::span(list).subspan(turn * negatives_per_turn_, negatives_per_turn_);
   }
 
   KeptText text;
   std::vector<Minibatch> minibatches;
   int64_t lanes = 1;
+  // There is one more set than there are turns, so that the last turn too can look ahead.
+  std::vector<int32_t> negatives;
 
  private:
   void add_windows(int32_t begin, int32_t end, const Sampling& sampling, Random& random);
 
   std::vector<Minibatch> in_text_order_;
-  std::vector<int32_t> negatives_;
   int64_t negatives_per_turn_ = 0;
 };
 
