@@ -75,7 +75,7 @@ def training_rate(run: Run) -> float:
 def sync_costs(tables: list[Table]) -> dict[str, float]:
     """The bytes and CPU seconds of all the syncs of one rank, the last one of all rows included."""
     group = Unconnected()
-    averaging = Averaging(tables, group, hb.Config().sync, NODES, WORDS, WORDS)
+    averaging = Averaging(tables, group, hb.Config(), NODES, WORDS, WORDS)
     syncs = math.ceil(WORDS / NODES / averaging.schedule.every_words)
 
     def cost_of(work, times: int) -> dict[str, float]:

@@ -21,7 +21,7 @@ from hogbatch_torch._training.ranks.schedule import Schedule
 )
 def test_poor_setting_is_named(messages, ranks, options, named):
     config, words = hb.Config(**{"lr": 0.025, "threads": 1} | options), 40_000_000
-    schedule = Schedule.of(config.sync, ranks, words, 200_000) if ranks > 1 else None
+    schedule = Schedule.of(config, ranks, words, 200_000) if ranks > 1 else None
     warn_of_poor_settings(config, schedule, ranks, words)
     assert [named in text for text in messages] == ([True] if named else [])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from hogbatch_torch._config import SyncConfig
+from hogbatch_torch._config import Config
 from hogbatch_torch._corpus.group import Group
 from hogbatch_torch._training.layout import Layout
 from hogbatch_torch._training.ranks.averaging import Averaging
@@ -86,7 +86,7 @@ def test_ops_pass_opcheck():
 
 @pytest.mark.parametrize("ranks", [2, 7, 32])
 def test_default_schedule_covers_every_row_at_a_quarter_of_the_cost(ranks):
-    schedule, slots = Schedule.of(SyncConfig(), ranks, 38_000_000, 200_000), 46_188 // ranks
+    schedule, slots = Schedule.of(Config(), ranks, 38_000_000, 200_000), 46_188 // ranks
     turns = range(schedule.longest_period)
     times = Counter(
         s for turn in turns for span in schedule.slots(turn, slots, ranks) for s in span
@@ -94,6 +94,15 @@ def test_default_schedule_covers_every_row_at_a_quarter_of_the_cost(ranks):
     assert set(times) == set(range(slots)) and times[0] == len(turns) > times[slots - 1]
     assert times.total() < len(turns) * slots / 4
     assert ranks <= schedule.lr_scale / (1 - schedule.momentum) < 1.4 * ranks
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 8, 32])
+@pytest.mark.parametrize("objective", ["hierarchical_softmax", "both"])
+def test_ranks_with_a_tree_take_smaller_steps_and_sync_more_often(objective, ranks):
+    plain = Schedule.of(Config(), ranks, 38_000_000, 200_000)
+    tree = Schedule.of(Config(objective=objective), ranks, 38_000_000, 200_000)
+    assert 1 <= tree.lr_scale < plain.lr_scale and tree.every_words <= plain.every_words / 4
+    assert ranks <= tree.lr_scale / (1 - tree.momentum) < 1.4 * ranks
 
 
 class Twins(Group):
@@ -104,7 +113,7 @@ class Twins(Group):
 
 def test_each_table_syncs_its_own_hottest_rows():
     tables = [Table(Layout(np.arange(9000)), 16), Table(Layout(np.ones(3000)), 16)]
-    config = SyncConfig(every_words=10, overlap=False)
+    config = Config(sync={"every_words": 10, "overlap": False})
     averaging = Averaging(tables, Twins(), config, 2, 1_000_000, 10)
     for table in tables:
         table.padded += 1

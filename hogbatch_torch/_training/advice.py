@@ -34,9 +34,9 @@ def warn_of_poor_settings(
             "rank's pace, since a mean divides their progress. Leave sync.lr_scale out."
         )
     syncs = total_words / ranks / schedule.every_words
-    if config.sync.every_words and syncs < least_syncs(ranks) / 8:
+    if config.sync.every_words and syncs < least_syncs(config, ranks) / 8:
         log.warning(
             f"With sync.every_words={config.sync.every_words:,}, the ranks sync about "
             f"{syncs + 1:.0f} time(s) in all and drift apart. Leave it out, for "
-            f"{least_syncs(ranks):.0f} or more."
+            f"{least_syncs(config, ranks):.0f} or more."
         )

@@ -64,7 +64,7 @@ class Loop:
         self._averaging = Averaging(
             run.tables,
             group,
-            self._config.sync,
+            self._config,
             active,
             self._total,
             # Ranks may differ in threads, yet must have one schedule.

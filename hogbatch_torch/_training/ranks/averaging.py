@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._config import SyncConfig
+from ..._config import Config
 from ..._corpus.group import Group
 from ..tables import Table
 from .replica import Replica
@@ -32,13 +32,13 @@ class Averaging:
         self,
         tables: Sequence[Table],
         group: Group,
-        config: SyncConfig,
+        config: Config,
         active_ranks: int,
         total_words: int,
         chunk_words: int,
     ) -> None:
-        self._group, self._config, self._tables = group, config, tables
-        self._bits = BITS[config.dtype]
+        self._group, self._overlap, self._tables = group, config.sync.overlap, tables
+        self._bits = BITS[config.sync.dtype]
         self.round_words, self.lr_scale = chunk_words, 1.0
         self._replicas: list[Replica] = []
         self.schedule: Schedule | None = None
@@ -64,7 +64,7 @@ class Averaging:
         if (schedule := self.schedule) and self._round % self._rounds_per_sync == 0:
             sync = self._round // self._rounds_per_sync
             self._send(lambda count: schedule.slots(sync, count, self._group.size), self._bits)
-        return done if self._replicas and self._config.overlap else self._complete()
+        return done if self._replicas and self._overlap else self._complete()
 
     def settle(self) -> list[tuple[Tensor, Tensor]]:
         """Averages every row, after which all ranks hold the same bits."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..._config import SyncConfig
+from ..._config import Config
 
 _ALWAYS_SYNCED_ROWS = 1024
 _SETTLINGS_PER_RARE_ROW = 4
@@ -15,9 +15,27 @@ def default_connections(threads: int) -> int:
     return min(max(threads // 4, 1), 8)
 
 
-def least_syncs(ranks: int) -> float:
+def _has_tree(config: Config) -> bool:
+    """Every word moves the nodes near the root, so ranks with a tree drift apart sooner."""
+    return config.objective != "negative_sampling"
+
+
+def least_syncs(config: Config, ranks: int) -> float:
     """In a run, by default."""
-    return float(64 * ranks**0.75)
+    return float((256 if _has_tree(config) else 64) * ranks**0.75)
+
+
+def _scale_and_momentum(config: Config, ranks: int) -> tuple[float, float]:
+    """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
+    sync, has_tree = config.sync, _has_tree(config)
+    if sync.momentum is not None or sync.lr_scale is not None or (ranks <= 2 and not has_tree):
+        momentum = sync.momentum or 0.0
+        return sync.lr_scale or ranks * (1 - momentum), momentum
+    lr_scale = min(ranks / 2, math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
+    lr_scale = max(lr_scale / 2 if has_tree else lr_scale, 1)
+    # A little more than `ranks`, to make up for the lag that momentum brings.
+    gain = ranks * max(min(ranks, 32) / 2, 1) ** 0.1
+    return lr_scale, 1 - lr_scale / gain
 
 
 @dataclass(frozen=True)
@@ -28,22 +46,15 @@ class Schedule:
     longest_period: int
 
     @classmethod
-    def of(cls, config: SyncConfig, ranks: int, total_words: int, chunk_words: int) -> "Schedule":
-        """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
-        momentum = config.momentum or 0.0
-        lr_scale = config.lr_scale or ranks * (1 - momentum)
-        if config.momentum is None and config.lr_scale is None and ranks > 2:
-            # A little more than `ranks`, to make up for the lag that momentum brings.
-            gain = ranks * (min(ranks, 32) / 2) ** 0.1
-            lr_scale = min(ranks / 2, math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
-            momentum = 1 - lr_scale / gain
+    def of(cls, config: Config, ranks: int, total_words: int, chunk_words: int) -> "Schedule":
+        lr_scale, momentum = _scale_and_momentum(config, ranks)
         own_words = total_words / ranks
-        every = config.every_words or max(
-            256, min(4 * chunk_words, int(own_words / least_syncs(ranks)))
+        every = config.sync.every_words or max(
+            256, min(4 * chunk_words, int(own_words / least_syncs(config, ranks)))
         )
         # Momentum spreads a change over 1 / (1 - momentum) syncs, and a rare row needs that too.
         period = own_words / every * (1 - momentum) / _SETTLINGS_PER_RARE_ROW
-        longest = 1 if config.rows == "all" else 2 ** int(math.log2(max(period, 1)))
+        longest = 1 if config.sync.rows == "all" else 2 ** int(math.log2(max(period, 1)))
         return cls(every, lr_scale, momentum, longest)
 
     def slots(self, sync: int, count: int, ranks: int) -> Iterator[range]:
