@@ -131,7 +131,7 @@ def check_the_op(text, figures):
     assert shared["HogBatch"] > 0.6 * shared["Hogwild, other seed"] > 10
     losses = [float(loss) for loss in re.findall(r"epoch \d: loss (\S+)", text)]
     assert losses == sorted(losses, reverse=True) and len(losses) == 3 and figures == 1
-    assert re.search(r"float32: .*(float64|float16)", text) and re.search(r"rows: .*col", text)
+    assert re.search(r"left: .*right", text) and re.search(r"adam: .*adamw", text)
 
 
 def check_two_ranks(text, figures):
