@@ -346,6 +346,10 @@ def former_value(key: str) -> Any:
     return next((m.value for m in field.metadata if isinstance(m, Formerly)), field.default)
 
 
+def has_tree(config: Config) -> bool:
+    return config.objective != "negative_sampling"
+
+
 def given_values(config: Config) -> dict[str, Any]:
     """The keys that were set, as opposed to left at their defaults."""
     names = config.model_fields_set | _SECTIONS.keys()

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._config import Config
+from .._config import Config, has_tree
 from .._errors import HogBatchError
 from .._native import ops
 from .._vocabulary.phrase_table import PhraseTable
@@ -51,7 +51,7 @@ class Contents:
 
     @property
     def has_tree(self) -> bool:
-        return self.config is not None and self.config.objective != "negative_sampling"
+        return self.config is not None and has_tree(self.config)
 
     @property
     def format_version(self) -> int:

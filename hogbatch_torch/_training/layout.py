@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._config import Config
+from .._config import Config, has_tree
 from .._model.contents import matrix_rows
 from .._native import ops
 from .._vocabulary.row_lists import RowLists
@@ -49,7 +49,7 @@ def input_layout(vocabulary: Vocabulary, subwords: Subwords | None, kept: np.nda
 
 
 def output_layout(vocabulary: Vocabulary, config: Config, kept: np.ndarray) -> Layout:
-    if config.objective == "negative_sampling":
+    if not has_tree(config):
         return Layout(kept)
     words = len(vocabulary)
     first_node = matrix_rows(vocabulary, None, config)["w_out"] - words

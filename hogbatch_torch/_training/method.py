@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._config import Config, given_values
+from .._config import Config, given_values, has_tree
 from .._native import kernel
 from .backends import PLAIN, fastest_sound_backend
 
@@ -133,7 +133,7 @@ def _automatic_method(config: Config, workload: Workload) -> Method:
     has_few_words = np.count_nonzero(workload.kept) < _FEWEST_WORDS_TO_SHARE
     # On graphs and sessions, blocks find communities less well than windows do.
     suits_blocks = not has_few_words and not workload.has_ids
-    if suits_blocks and config.allow_bf16 and config.objective == "negative_sampling":
+    if suits_blocks and config.allow_bf16 and not has_tree(config):
         backend = fastest_sound_backend()
         if _is_block_faster(config, backend):
             return _block_method(config, backend, workload.ranks)

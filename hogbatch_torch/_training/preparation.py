@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._config import Config, FirstEditionData, Locations, Role, plain_values
+from .._config import Config, FirstEditionData, Locations, Role, has_tree, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus, EncodedCorpus
@@ -45,7 +45,7 @@ def _resolve(config: Config) -> Config:
         )
     if config.minibatch == "block" and config.algorithm == "hogwild":
         raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
-    if config.minibatch == "block" and config.objective != "negative_sampling":
+    if config.minibatch == "block" and has_tree(config):
         raise HogBatchError(
             "The words of a block share negatives, and cannot share paths in a tree. With "
             f"objective={config.objective}, leave minibatch out."

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..._config import Config
+from ..._config import Config, has_tree
 
 _ALWAYS_SYNCED_ROWS = 1024
 _SETTLINGS_PER_RARE_ROW = 4
@@ -15,24 +15,20 @@ def default_connections(threads: int) -> int:
     return min(max(threads // 4, 1), 8)
 
 
-def _has_tree(config: Config) -> bool:
-    """Every word moves the nodes near the root, so ranks with a tree drift apart sooner."""
-    return config.objective != "negative_sampling"
-
-
 def least_syncs(config: Config, ranks: int) -> float:
     """In a run, by default."""
-    return float((256 if _has_tree(config) else 64) * ranks**0.75)
+    # Every word moves the nodes near the root, so ranks with a tree drift apart sooner.
+    return float((256 if has_tree(config) else 64) * ranks**0.75)
 
 
 def _scale_and_momentum(config: Config, ranks: int) -> tuple[float, float]:
     """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
-    sync, has_tree = config.sync, _has_tree(config)
-    if sync.momentum is not None or sync.lr_scale is not None or (ranks <= 2 and not has_tree):
+    sync, with_tree = config.sync, has_tree(config)
+    if sync.momentum is not None or sync.lr_scale is not None or (ranks <= 2 and not with_tree):
         momentum = sync.momentum or 0.0
         return sync.lr_scale or ranks * (1 - momentum), momentum
     lr_scale = min(ranks / 2, math.sqrt(2 * ranks), _LARGEST_DEFAULT_LR_SCALE)
-    lr_scale = max(lr_scale / 2 if has_tree else lr_scale, 1)
+    lr_scale = max(lr_scale / 2 if with_tree else lr_scale, 1)
     # A little more than `ranks`, to make up for the lag that momentum brings.
     gain = ranks * max(min(ranks, 32) / 2, 1) ** 0.1
     return lr_scale, 1 - lr_scale / gain
