@@ -7,7 +7,7 @@ import time
 import torch
 from common import loopback_bytes
 
-from hogbatch_torch._training.ranks.gloo_group import join_group
+from hogbatch_torch._ranks.gloo_group import join_group
 
 SWAPS = 1000
 

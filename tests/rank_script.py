@@ -13,7 +13,7 @@ import torch.distributed as dist
 from helpers import At
 
 import hogbatch_torch as hb
-from hogbatch_torch._training.ranks.averaging import Averaging
+from hogbatch_torch._ranks.averaging import Averaging
 from hogbatch_torch._training.stepper import Stepper
 
 RANK = int(os.environ["RANK"])

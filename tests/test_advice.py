@@ -2,8 +2,8 @@ import pytest
 from helpers import TINY
 
 import hogbatch_torch as hb
+from hogbatch_torch._ranks.schedule import Schedule
 from hogbatch_torch._training.advice import warn_of_poor_settings
-from hogbatch_torch._training.ranks.schedule import Schedule
 
 
 @pytest.mark.parametrize(

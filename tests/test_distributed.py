@@ -200,7 +200,7 @@ def test_ranks_may_train_alone(three):
 def test_plain_script_waits_aloud_and_saves_on_all_ranks(tmp_path, corpus):
     (tmp_path / "script.py").write_text(f"""
 import os, time, hogbatch_torch as hb
-from hogbatch_torch._training.ranks import rendezvous
+from hogbatch_torch._ranks import rendezvous
 rendezvous._SILENT_SECONDS = 0.5
 time.sleep(4 * int(os.environ["RANK"] == "2"))
 model = hb.train({str(corpus)!r}, epochs=1)

@@ -6,8 +6,8 @@ import torch
 from helpers import ROOT, TINY, cli, purity, skewed_ids, topic_sentences
 
 import hogbatch_torch as hb
-from hogbatch_torch._training import backends, method
-from hogbatch_torch._training.method import Workload, choose_method
+from hogbatch_torch._step import backends, method
+from hogbatch_torch._step.method import Workload, choose_method
 
 ops = torch.ops.hogbatch
 TEXT = Workload(np.full(50_000, 100.0), has_ids=False, ranks=1)

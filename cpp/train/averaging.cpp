@@ -1,4 +1,4 @@
-// The three passes of a sync. hogbatch_torch/_training/ranks/replica.py has the plan.
+// The three passes of a sync. hogbatch_torch/_ranks/replica.py has the plan.
 #include <torch/library.h>
 
 #include "train/checked_matrices.h"

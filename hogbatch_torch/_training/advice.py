@@ -2,8 +2,8 @@
 
 from .._config import Config
 from .._console import log
-from .method import default_lr
-from .ranks.schedule import Schedule, least_syncs
+from .._ranks.schedule import Schedule, least_syncs
+from .._step.method import default_lr
 from .stepper import most_private_rows
 
 # A sixtieth of the default's.

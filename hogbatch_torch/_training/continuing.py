@@ -13,10 +13,10 @@ from .._errors import HogBatchError
 from .._model.gensim_objects import from_gensim, is_gensims
 from .._model.model import Model, contents_of, load, model_of
 from .._model.tensors import row_slices
+from .._step.tables import Table
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
 from .run import Run
-from .tables import Table
 
 _NGRAM_KEYS = ("min_n", "max_n", "buckets")
 _INHERITED = ("architecture", "objective", "subwords", *(f"data.{key}" for key in CLEANUP_KEYS))

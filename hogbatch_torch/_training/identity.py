@@ -9,7 +9,7 @@ from typing import Any
 from .._config import KEYS, Config, Role, former_value, plain_values, role_of
 from .._corpus.group import Group
 from .._errors import HogBatchError
-from .method import asked_minibatch
+from .._step.method import asked_minibatch
 
 Identity = dict[str, Any]
 

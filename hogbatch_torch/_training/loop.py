@@ -15,11 +15,11 @@ from .._corpus.chunks import Chunk, read_chunks
 from .._corpus.group import Group
 from .._corpus.prefetch import Prefetch
 from .._errors import HogBatchError
+from .._ranks.averaging import Averaging
+from .._ranks.schedule import default_connections
 from .advice import warn_of_poor_settings
 from .itinerary import Cursor, Itinerary
 from .progress import Progress
-from .ranks.averaging import Averaging
-from .ranks.schedule import default_connections
 from .run import Run
 from .signals import Signals
 from .stepper import Outcome, Stepper

@@ -21,17 +21,17 @@ from .._files.versioned import fingerprint
 from .._machine import default_threads, require_memory
 from .._model.contents import Contents, matrix_rows, stored_bytes
 from .._reading.sources import recognise_locations
+from .._step.layout import input_layout, keep_probabilities, output_layout, subwords_for
+from .._step.method import default_lr, window_keys
+from .._step.tables import padded, starting_tables
 from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.subwords import Subwords
 from .._vocabulary.vocabulary import Vocabulary
 from .continuing import Earlier
 from .identity import Identity, former_settings, require_agreement, settings_of
-from .layout import input_layout, keep_probabilities, output_layout, subwords_for
-from .method import default_lr, window_keys
 from .position import Position
 from .resuming import Resumption
 from .run import Run
-from .tables import padded, starting_tables
 from .words import count_words, find_vocabulary, require_words
 
 _BYTES_PER_WORD = 250  # the tables that count, look up and sample it

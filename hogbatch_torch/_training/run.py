@@ -8,8 +8,8 @@ import torch
 from .._config import Config
 from .._corpus.corpus import EncodedCorpus
 from .._model.contents import Contents
+from .._step.tables import Tables
 from .position import Position
-from .tables import Tables
 
 
 @dataclass

@@ -19,13 +19,13 @@ from .._errors import HogBatchError, RankLostError
 from .._machine import default_threads, using_threads
 from .._model.model import Model, model_of
 from .._model.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
-from . import backends
+from .._ranks.gloo_group import join_group
+from .._step import backends
 from .evaluation import Evaluation
 from .loop import Loop
 from .output import Output
 from .preparation import prepare
 from .progress import Progress
-from .ranks.gloo_group import join_group
 from .run import Run
 from .signals import Signals, ending_for
 from .snapshots import Snapshots

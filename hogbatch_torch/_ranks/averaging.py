@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._config import Config
-from ..._corpus.group import Group
-from ..tables import Table
+from .._config import Config
+from .._corpus.group import Group
+from .._step.tables import Table
 from .replica import Replica
 from .schedule import Schedule
 from .transfer import Transfer

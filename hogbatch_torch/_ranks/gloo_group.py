@@ -20,9 +20,9 @@ from typing import Any, TypeVar
 
 import torch
 
-from ..._console import safe_message
-from ..._corpus.group import Group
-from ..._errors import HogBatchError, RankLostError
+from .._console import safe_message
+from .._corpus.group import Group
+from .._errors import HogBatchError, RankLostError
 from .rendezvous import connect
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..._console import log
+from .._console import log
 
 _TORCHRUN = ("torchrun", "torch.distributed.run")
 _DEFAULT_RENDEZVOUS_PORT = 29400

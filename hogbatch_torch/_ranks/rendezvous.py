@@ -12,9 +12,9 @@ from typing import Any
 
 import torch.distributed as dist
 
-from ..._console import log
-from ..._errors import HogBatchError
-from ..._machine import is_one_of_several_ranks
+from .._console import log
+from .._errors import HogBatchError
+from .._machine import is_one_of_several_ranks
 from .launcher import rendezvous_host, warn_of_other_launchers
 
 # Ranks may start far apart: a user's script can do anything before it trains.

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..._corpus.group import Group
-from ..._native import ops
-from ..tables import Table
+from .._corpus.group import Group
+from .._native import ops
+from .._step.tables import Table
 
 
 class Replica:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._corpus.group import Group
+from .._corpus.group import Group
 from .replica import Replica
 
 

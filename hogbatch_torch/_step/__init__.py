@@ -1,0 +1,1 @@
+"""The step: its tables, and which step a run takes."""
