@@ -4,6 +4,7 @@ VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
 CPP := $(shell find cpp -type f)
+TESTS_CPP := $(shell find tests -name '*.cpp' -o -name '*.h')
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
 
 .PHONY: demo test test-all test-oldest lint format sanitize fuzz
@@ -31,12 +32,12 @@ lint: $(VENV)/dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
-	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) tests/*.cpp tests/*.h tests/fuzz/*.cpp
+	$(VENV)/bin/clang-format --dry-run --Werror $(CPP) $(TESTS_CPP)
 
 format: $(VENV)/dev
 	$(VENV)/bin/ruff check --fix-only .
 	$(VENV)/bin/ruff format .
-	$(VENV)/bin/clang-format -i $(CPP) tests/*.cpp tests/*.h tests/fuzz/*.cpp
+	$(VENV)/bin/clang-format -i $(CPP) $(TESTS_CPP)
 
 # Builds a copy in build/, so the installed extension stays as it is. Python itself leaks at exit.
 sanitize: $(VENV)/dev
@@ -44,8 +45,8 @@ sanitize: $(VENV)/dev
 	cd build/asan/lib && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ../../../$(VENV)/bin/python -m pytest --capture=sys -k "not compiles" \
-	  $(addprefix ../../../tests/,test_step.py test_chunk.py test_blocks.py test_composing.py test_tree.py \
-	    test_splitting.py test_phrases.py)
+	  $(addprefix ../../../tests/,step/test_step.py step/test_chunk.py step/test_blocks.py \
+	    step/test_composing.py step/test_tree.py corpus/test_splitting.py corpus/test_phrases.py)
 
 # Needs clang with libFuzzer. The two fuzzers run side by side.
 FUZZ_SECONDS ?= 600

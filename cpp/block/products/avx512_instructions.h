@@ -1,5 +1,5 @@
 // The instructions of the VNNI and AMX back ends. Tests define SOFTWARE_INSTRUCTIONS and put
-// tests/software_instructions.h in their place, so that both run on any CPU.
+// tests/step/software_instructions.h in their place, so that both run on any CPU.
 #pragma once
 
 #if !defined(SOFTWARE_INSTRUCTIONS)

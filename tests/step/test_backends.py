@@ -11,7 +11,7 @@ from hogbatch_torch import _reference
 
 pytestmark = pytest.mark.slow
 SANITIZE = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-SOFTWARE = [*SANITIZE, "-DBLOCK_LANES=16", "-include", ROOT / "tests/software_instructions.h"]
+SOFTWARE = [*SANITIZE, "-DBLOCK_LANES=16", "-include", ROOT / "tests/step/software_instructions.h"]
 # The machine that runs it (None for any), its flags, and the error that its numbers may give.
 BACKENDS = {
     "plain": (None, SANITIZE, 1e-4),
@@ -103,7 +103,7 @@ def build(name, folder):
     require(compiler, *emulator[:1])
     built = run(
         *(compiler, "-std=c++20", "-Wno-psabi", *flags, f"-DBLOCK_BACKEND={name}"),
-        *(f"-I{ROOT / 'cpp'}", "-o", folder / name, ROOT / "tests/block_driver.cpp"),
+        *(f"-I{ROOT / 'cpp'}", "-o", folder / name, ROOT / "tests/step/block_driver.cpp"),
         ROOT / "cpp/block" / ("plain.cpp" if name == "plain" else "step.cpp"),
     )
     assert built.returncode == 0, built.stderr
