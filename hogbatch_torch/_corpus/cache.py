@@ -24,6 +24,7 @@ from .._files.writing import free_bytes
 _ABOUT = "about.txt"
 _IDS_PER_PIECE = 1 << 20
 _DISK_TO_LEAVE = 1 << 28
+_TIDYING_SECONDS = 10
 
 
 def entries(folder: Path) -> Iterator[tuple[Path, int, str]]:
@@ -41,11 +42,22 @@ def tidy(folder: Path, most_bytes: float) -> None:
         kept = 0
         for entry, size, _ in newest_first:
             kept += size
-            with contextlib.suppress(OSError), Lock(entry):
-                for partial in entry.glob("*.partial"):
-                    partial.unlink()
-                if kept > most_bytes or entry.name.startswith("temporary-"):
-                    shutil.rmtree(entry)
+            with contextlib.suppress(OSError):
+                _tidy_entry(entry, remove=kept > most_bytes or entry.name.startswith("temporary-"))
+
+
+def _tidy_entry(entry: Path, remove: bool) -> None:
+    if not (remove or any(entry.glob("*.partial"))):
+        return
+    with Lock(entry) as lock:
+        if not lock.shows_unused((entry / _ABOUT).stat().st_mtime):
+            return
+        for partial in entry.glob("*.partial"):
+            partial.unlink()
+        if remove:
+            shutil.rmtree(entry, ignore_errors=True)
+    if remove and entry.exists():  # see Note [Locks on NFS]
+        entry.rmdir()
 
 
 class Entry:
@@ -69,7 +81,7 @@ class Entry:
         tidy(self.folder.parent, config.cache_max_gb * 1e9)
 
     def _mark_as_used(self) -> None:
-        self._lock = self._lock or Lock(self.folder, shared=True)
+        self._lock = self._lock or Lock(self.folder, shared=True, wait=_TIDYING_SECONDS)
         (self.folder / _ABOUT).write_text(self._about, errors="replace")
 
     def store(self, name: str, pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -46,8 +46,9 @@ def clear_partials(path: Path) -> None:
         with contextlib.suppress(OSError):
             status = partial.stat()
             if is_ours and (status.st_size or time.time() - status.st_mtime > 60):
-                with Lock(partial):
-                    partial.unlink()
+                with Lock(partial) as lock:
+                    if lock.shows_unused(status.st_mtime):
+                        partial.unlink()
 
 
 @contextlib.contextmanager

@@ -5,7 +5,6 @@ import json
 import re
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -85,16 +84,10 @@ def require_outside_runs(path: Path) -> None:
 
 
 def _lock(folder: Path, wait: bool) -> Lock:
-    deadline = time.monotonic() + (_PATIENCE_SECONDS if wait else 0)
-    while True:
-        try:
-            return Lock(folder)
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                raise HogBatchError(
-                    f"Another run is using {folder}. Choose another output."
-                ) from None
-        time.sleep(0.05)
+    try:
+        return Lock(folder, wait=_PATIENCE_SECONDS if wait else 0)
+    except BlockingIOError:
+        raise HogBatchError(f"Another run is using {folder}. Choose another output.") from None
 
 
 @contextlib.contextmanager
@@ -111,10 +104,10 @@ def claim(folder: Path, wait: bool = False) -> Iterator[None]:
             clear_partials(folder / name)
         yield
     finally:
+        lock.release()
         if is_new:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it stayed empty
-        lock.release()
 
 
 def write_settings(folder: Path, contents: Contents) -> None:
