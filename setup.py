@@ -13,7 +13,7 @@ from torch.utils.cpp_extension import BuildExtension, CppExtension, get_cxx_comp
 TORCH_VERSION = torch.__version__.split("+")[0]
 if torch.__version__ < "2.9":
     raise SystemExit(f"hogbatch-torch needs torch 2.9 or later, and {TORCH_VERSION} is installed.")
-WINDOW_STEP, BLOCK_STEP = "cpp/window/kernel.cpp", "cpp/block/step.cpp"
+WINDOW_STEP, BLOCK_STEP = "cpp/train/window/kernel.cpp", "cpp/train/block/step.cpp"
 
 FLAGS = ["-std=c++20", "-O3", "-g0", "-fopenmp", "-fvisibility=hidden", "-fno-math-errno"]
 # The headers of ATen and of GCC 12 set these off.
@@ -82,7 +82,7 @@ setup(
     ext_modules=[
         CppExtension(
             "hogbatch_torch._C",
-            sources=sorted(set(glob("cpp/*/*.cpp")) - {WINDOW_STEP, BLOCK_STEP}),
+            sources=sorted(set(glob("cpp/**/*.cpp", recursive=True)) - {WINDOW_STEP, BLOCK_STEP}),
             include_dirs=[os.path.abspath("cpp")],
             extra_compile_args=FLAGS + SANITIZE,
             extra_link_args=["-fopenmp", *SANITIZE],

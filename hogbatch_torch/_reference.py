@@ -75,7 +75,7 @@ def _mentions(ids: Tensor) -> Tensor:
 def block_products(
     inputs: Tensor, outputs: Tensor, weights: Tensor, mentions: tuple[Tensor, Tensor], lr: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The updates of both sides' rows, and the loss. See cpp/block/block.h.
+    """The updates of both sides' rows, and the loss. See cpp/train/block/block.h.
 
     `weights` is inputs x outputs: 1 for a target, and minus its weight for a negative.
     """

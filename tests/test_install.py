@@ -37,8 +37,8 @@ def test_sdist_holds_all_of_the_cpp(tmp_path):
 
 
 def test_cpp_folders_include_one_way():
-    allowed = {folder: {"common"} for folder in ("common", "text", "model", "window", "block")}
-    allowed["train"] = {"common", "window", "block"}
+    allowed = {folder: {"common"} for folder in ("common", "text", "model", "train", "sync")}
+    allowed["ops"] = {"common", "train"}
     for path in ROOT.glob("cpp/**/*.*"):
         own = path.relative_to(ROOT / "cpp").parts[0]
         assert set(re.findall(r'#include "(\w+)/', path.read_text())) <= {own, *allowed[own]}, path

@@ -1,4 +1,4 @@
-// Views of the matrices, and the memory that a thread needs to call a kernel.
+// The memory that a thread needs to call a kernel.
 #pragma once
 
 #include <c10/core/CPUAllocator.h>
@@ -6,18 +6,10 @@
 #include <cstdint>
 #include <vector>
 
-#include "window/kernel.h"
+#include "common/matrix.h"
+#include "train/window/kernel.h"
 
 namespace hogbatch {
-
-struct Matrix {
-  float* data;
-  int64_t rows;
-  int64_t dim;
-  int64_t stride;
-
-  float* row(int64_t id) const { return data + id * stride; }
-};
 
 // Uninitialised floats on a 64-byte boundary.
 class Floats {

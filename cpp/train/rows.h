@@ -6,8 +6,8 @@
 #include <span>
 #include <vector>
 
-#include "block/block.h"
 #include "common/row_lists.h"
+#include "train/block/block.h"
 #include "train/buffers.h"
 
 namespace hogbatch {

@@ -6,8 +6,8 @@
 #include <cmath>
 #include <optional>
 
-#include "train/block_worker.h"
-#include "train/window_worker.h"
+#include "train/block/worker.h"
+#include "train/window/worker.h"
 
 namespace hogbatch {
 namespace {

@@ -1,13 +1,13 @@
-// The parallel loops behind the ops. ops.cpp has checked their arguments.
+// The parallel loops behind the ops. cpp/ops has checked their arguments.
 #pragma once
 
 #include <cstdint>
 #include <span>
 
-#include "block/block.h"
+#include "train/block/block.h"
 #include "train/kept_text.h"
 #include "train/rows.h"
-#include "window/kernel.h"
+#include "train/window/kernel.h"
 
 namespace hogbatch {
 

@@ -1,6 +1,6 @@
 #include "train/word_rows.h"
 
-#include "window/dispatch.h"
+#include "train/window/dispatch.h"
 
 namespace hogbatch {
 

@@ -7,7 +7,7 @@
 
 #include "train/mentions.h"
 #include "train/rows.h"
-#include "window/kernel.h"
+#include "train/window/kernel.h"
 
 namespace hogbatch {
 

@@ -5,7 +5,7 @@
 #include <cstring>
 #include <vector>
 
-#include "block/block.h"
+#include "train/block/block.h"
 
 using namespace hogbatch;
 

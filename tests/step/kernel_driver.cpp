@@ -4,7 +4,7 @@
 #include <cstdio>
 #include <vector>
 
-#include "window/kernel.h"
+#include "train/window/kernel.h"
 
 #if defined(__aarch64__)
 #include <arm_neon.h>

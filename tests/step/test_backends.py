@@ -104,7 +104,7 @@ def build(name, folder):
     built = run(
         *(compiler, "-std=c++20", "-Wno-psabi", *flags, f"-DBLOCK_BACKEND={name}"),
         *(f"-I{ROOT / 'cpp'}", "-o", folder / name, ROOT / "tests/step/block_driver.cpp"),
-        ROOT / "cpp/block" / ("plain.cpp" if name == "plain" else "step.cpp"),
+        ROOT / "cpp/train/block" / ("plain.cpp" if name == "plain" else "step.cpp"),
     )
     assert built.returncode == 0, built.stderr
     return [*emulator, folder / name]

@@ -32,7 +32,7 @@ def test_cross_compiled_kernel_matches_reference(tmp_path, name, machine, flags)
         *(compiler, "-std=c++20", "-O3", "-static", *flags, "-o", tmp_path / "driver"),
         *(f"-DCPU_CAPABILITY={name}", f"-DCPU_CAPABILITY_{name}"),
         *(f"-I{folder}" for folder in (ROOT / "cpp", *include_paths())),
-        *(ROOT / "cpp/window/kernel.cpp", ROOT / "tests/step/kernel_driver.cpp"),
+        *(ROOT / "cpp/train/window/kernel.cpp", ROOT / "tests/step/kernel_driver.cpp"),
         timeout=1200,
     )
     assert built.returncode == 0, built.stderr

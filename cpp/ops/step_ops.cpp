@@ -1,0 +1,78 @@
+// The public ops, which take one step for each row of their arguments. Every check comes before the
+// first write. hogbatch_torch/_native.py has their fake kernels. A name with an underscore is
+// private.
+#include <ATen/ops/empty.h>
+#include <torch/library.h>
+
+#include "common/checked_matrices.h"
+#include "train/train.h"
+#include "train/window/dispatch.h"
+
+namespace hogbatch {
+namespace {
+
+using at::Tensor;
+
+template <StepFunction Kernel::* function>
+Tensor step(const Tensor& w_in, const Tensor& w_out, const Tensor& contexts, const Tensor& targets,
+            const Tensor& negatives, double lr) {
+  const auto [in, out] = checked_matrices(w_in, w_out);
+  check_tensor("contexts", contexts, at::kLong, 2);
+  check_tensor("targets", targets, at::kLong, 1);
+  check_tensor("negatives", negatives, at::kLong, 2);
+  TORCH_CHECK(contexts.size(0) == targets.size(0) && negatives.size(0) == targets.size(0),
+              "contexts, targets and negatives must have one row per step, got shapes ",
+              contexts.sizes(), ", ", targets.sizes(), " and ", negatives.sizes());
+  check_lr(lr);
+  const Tensor dense[] = {contexts.contiguous(), targets.contiguous(), negatives.contiguous()};
+  const auto indices = [](const char* name, const Tensor& tensor, int64_t low, int64_t rows) {
+    const auto values = checked_span<int64_t>(name, tensor, tensor.dim());
+    check_indices(name, values, low, rows);
+    return values.data();
+  };
+  const Batch batch{indices("contexts", dense[0], -1, in.rows),
+                    indices("targets", dense[1], 0, out.rows),
+                    indices("negatives", dense[2], 0, out.rows),
+                    targets.size(0),
+                    contexts.size(1),
+                    negatives.size(1)};
+
+  const double loss = train_batch(active_kernel().*function, in, out, batch, lr);
+  mark_changed(w_in);
+  mark_changed(w_out);
+  Tensor result = at::empty({}, at::kFloat);
+  *result.mutable_data_ptr<float>() = loss;
+  return result;
+}
+
+std::vector<std::string> kernel_names() {
+  std::vector<std::string> names;
+  for (const Kernel* kernel : available_kernels()) names.emplace_back(kernel->name);
+  return names;
+}
+
+}  // namespace
+
+#define STEP \
+  "Tensor(a!) w_in, Tensor(b!) w_out, Tensor contexts, Tensor targets, Tensor negatives, float lr"
+
+TORCH_LIBRARY(hogbatch, m) {
+  const at::Tag compilable = at::Tag::pt2_compliant_tag;
+  m.def("step(" STEP ") -> Tensor", {compilable});
+  m.def("cbow_step(" STEP ") -> Tensor", {compilable});
+  m.def("_kernels() -> str[]", kernel_names);
+  m.def("_kernel() -> str", [] { return std::string(active_kernel().name); });
+}
+
+TORCH_LIBRARY_IMPL(hogbatch, CPU, m) {
+  m.impl("step", step<&Kernel::hogbatch>);
+  m.impl("cbow_step", step<&Kernel::cbow>);
+}
+
+// A step is its own optimiser: it takes Parameters as they are, and its loss has no gradient.
+TORCH_LIBRARY_IMPL(hogbatch, Autograd, m) {
+  m.impl("step", torch::CppFunction::makeFallthrough());
+  m.impl("cbow_step", torch::CppFunction::makeFallthrough());
+}
+
+}  // namespace hogbatch
