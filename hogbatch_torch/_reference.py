@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
-MOST_LOAD = 8
+MAX_UPDATE_BOUND = 8
 
 
 def _minibatches(
@@ -68,12 +68,12 @@ def hogwild_step(
     return total
 
 
-def _mentions(ids: Tensor) -> Tensor:
+def _occurrences(ids: Tensor) -> Tensor:
     return (ids[:, None] == ids).sum(1)
 
 
 def block_products(
-    inputs: Tensor, outputs: Tensor, weights: Tensor, mentions: tuple[Tensor, Tensor], lr: float
+    inputs: Tensor, outputs: Tensor, weights: Tensor, occurrences: tuple[Tensor, Tensor], lr: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The updates of both sides' rows, and the loss. See cpp/train/block/block.h.
 
@@ -82,12 +82,12 @@ def block_products(
     scores = weights.sign() * (inputs @ outputs.T)
     g = weights * (-scores).sigmoid()
 
-    def update(g: Tensor, others: Tensor, mentions: Tensor) -> Tensor:
-        load = abs(lr) * mentions * (g.abs() @ others.square().sum(1))
-        return lr * (MOST_LOAD / load.clamp(min=MOST_LOAD))[:, None] * (g @ others)
+    def update(g: Tensor, others: Tensor, occurrences: Tensor) -> Tensor:
+        bound = abs(lr) * occurrences * (g.abs() @ others.square().sum(1))
+        return lr * (MAX_UPDATE_BOUND / bound.clamp(min=MAX_UPDATE_BOUND))[:, None] * (g @ others)
 
     loss = (weights.abs() * softplus(-scores)).sum()
-    return update(g, outputs, mentions[0]), update(g.T, inputs, mentions[1]), loss
+    return update(g, outputs, occurrences[0]), update(g.T, inputs, occurrences[1]), loss
 
 
 def block_step(
@@ -117,7 +117,7 @@ def block_step(
         outputs = torch.cat([targets, noise])
         per_negative = band.sum(1, keepdim=True) * negative / len(noise)
         weights = torch.cat([band, -per_negative.expand(-1, len(noise))], 1)
-        mentions = spread @ _mentions(sources).to(w_in.dtype), _mentions(outputs)
-        in_update, out_update, _ = block_products(inputs, w_out[outputs], weights, mentions, lr)
+        occurrences = spread @ _occurrences(sources).to(w_in.dtype), _occurrences(outputs)
+        in_update, out_update, _ = block_products(inputs, w_out[outputs], weights, occurrences, lr)
         w_in.index_add_(0, sources, spread.T @ in_update)
         w_out.index_add_(0, outputs, out_update)

@@ -59,8 +59,8 @@ class Rows {
   // The update of a frozen row goes to a row that nobody reads.
   float* destination(int64_t id) const { return frozen_ && frozen_[id] ? spare_.get() : find(id); }
 
-  BlockRow for_block(int32_t id, int32_t upcoming, float mentions) const {
-    return {find(id), find(id), destination(id), find(upcoming), mentions};
+  BlockRow for_block(int32_t id, int32_t upcoming, float occurrences) const {
+    return {find(id), find(id), destination(id), find(upcoming), occurrences};
   }
 
   // Points each frozen row of a step at a copy that is thrown away.

@@ -22,7 +22,7 @@ void ComposedRows::stage(std::span<const int32_t> ids) {
     terms_.push_back(id);
     words_.push_back({id, first, static_cast<int32_t>(1 + ngrams_.append(id, terms_)), 1});
   }
-  repeats_ += mentions_.add(std::span(terms_).subspan(first_new));
+  repeats_ += occurrences_.add(std::span(terms_).subspan(first_new));
 }
 
 bool ComposedRows::is_full() const {
@@ -36,11 +36,11 @@ void ComposedRows::compose() {
   term_rows_.assign(terms_.size() + kRowsAhead, composed_.get());
   std::ranges::transform(terms_, term_rows_.begin(), [&](int32_t row) { return rows_.find(row); });
   for (Word& word : words_) {
-    int64_t mentions = 0;
+    int64_t occurrences = 0;
     for (int64_t i = word.first; i < word.first + word.count; ++i) {
-      mentions += mentions_.of(terms_[i]);
+      occurrences += occurrences_.of(terms_[i]);
     }
-    word.overlap = 1.f * mentions / word.count;
+    word.overlap = 1.f * occurrences / word.count;
   }
   for_each_word(kernel_.compose);
 }
@@ -51,7 +51,7 @@ void ComposedRows::write_back() {
   }
   for_each_word(kernel_.spread);
   for (const Word& word : words_) places_[word.id] = kAbsent;
-  mentions_.forget(terms_);
+  occurrences_.forget(terms_);
   words_.clear();
   terms_.clear();
   repeats_ = 0;

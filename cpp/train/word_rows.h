@@ -5,7 +5,7 @@
 
 #include <vector>
 
-#include "train/mentions.h"
+#include "train/occurrences.h"
 #include "train/rows.h"
 #include "train/window/kernel.h"
 
@@ -49,8 +49,9 @@ class ComposedRows {
   float* find(int32_t id) const {
     return places_[id] == kAbsent ? rows_.find(id) : composed_.get() + 2 * places_[id] * dim();
   }
-  BlockRow for_block(int32_t id, int32_t upcoming, float mentions) const {
-    return {find(id), find(id), find(id), find(upcoming), mentions * words_[places_[id]].overlap};
+  BlockRow for_block(int32_t id, int32_t upcoming, float occurrences) const {
+    return {find(id), find(id), find(id), find(upcoming),
+            occurrences * words_[places_[id]].overlap};
   }
   int32_t terms_of(int32_t id) const { return words_[places_[id]].count; }
   int64_t dim() const { return rows_.dim(); }
@@ -76,7 +77,7 @@ class ComposedRows {
   std::vector<Word> words_;
   std::vector<int32_t> terms_;
   std::vector<float*> term_rows_;
-  Mentions<1 << 14> mentions_;
+  Occurrences<1 << 14> occurrences_;
   int64_t repeats_ = 0;  // pairs of equal rows in terms_
   size_t room_ = 0;      // in composed_, which has two rows for each word
   Floats composed_{0};

@@ -29,13 +29,13 @@ int main() {
     }
     const int32_t targets = shape.inputs + 2 * shape.reach, words = take<int32_t>(1)[0];
     const auto ids = take<int32_t>(shape.inputs + targets + shape.negatives);
-    const auto mentions = take<float>(ids.size());
+    const auto occurrences = take<float>(ids.size());
     const auto bands = take<Band>(shape.inputs);
     auto values = take<float>(words * shape.dim + 1);  // all rows, and lr, which the loss replaces
     std::vector<BlockRow> rows;
     for (size_t i = 0; i < ids.size(); ++i) {
       float* const row = &values[ids[i] * shape.dim];
-      rows.push_back({row, row, row, row, mentions[i]});
+      rows.push_back({row, row, row, row, occurrences[i]});
     }
     const BlockRow* const outputs = &rows[shape.inputs];
     const Block block{shape, &rows[0], outputs, outputs + targets, &bands[0], values.back(), true};

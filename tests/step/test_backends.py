@@ -38,7 +38,7 @@ def make_case(inputs=64, reach=5, negatives=24, dim=48, words=400, lr=0.02, spoi
     targets = inputs + 2 * reach
     ids = torch.cat([torch.randint(words, (n,)) for n in (inputs, targets + negatives)])
     ids[inputs:] += words
-    mentions = (ids[:, None] == ids).sum(1).float()
+    occurrences = (ids[:, None] == ids).sum(1).float()
     own = torch.arange(inputs) + reach
     begin, end = (own + way * torch.randint(reach + 1, (inputs,)) for way in (-1, 1))
     end += 1
@@ -51,14 +51,14 @@ def make_case(inputs=64, reach=5, negatives=24, dim=48, words=400, lr=0.02, spoi
         before[ids[:inputs]],
         before[ids[inputs:]],
         weights,
-        mentions.split([inputs, targets + negatives]),
+        occurrences.split([inputs, targets + negatives]),
         lr,
     )
     shape = [inputs, reach, negatives, dim]
     parts = [
         torch.tensor([*(room or shape), *shape, 2 * words]).int(),
         ids.int(),
-        mentions,
+        occurrences,
         torch.stack([begin.int(), end.int(), own.int(), weight.view(torch.int32)], 1),
         before,
         torch.tensor(lr),

@@ -26,10 +26,10 @@ constexpr int32_t kFloatsPerLine = 16;
 // Note [Damping]
 // A row's update is the sum of many gradients that were all taken at one point. Taken in turn, each
 // would have seen the others' effect, and shrunk. So the sum can overshoot, and then grows with
-// every block. A row's load, lr * mentions * sum(|G| * |other row|^2), bounds how far its scores
-// move if all those rows point one way. An update is scaled down until its load is at most this.
-// Text at the usual rates seldom comes near it.
-constexpr float kMostLoad = 8;
+// every block. Its update bound, lr * occurrences * sum(|G| * |other row|^2), bounds how far its
+// scores move if all those rows point one way. An update is scaled down until its bound is at most
+// this. Text at the usual rates seldom comes near it.
+constexpr float kMaxUpdateBound = 8;
 
 // The step sets result = base + update. All three are the row itself, unless it is frozen or
 // composed of other rows.
@@ -38,7 +38,7 @@ struct BlockRow {
   const float* base;
   float* result;
   const float* upcoming;  // a row that the next block needs, to prefetch
-  float mentions;         // how many updates like this one reach the row in this block
+  float occurrences;      // how many updates like this one reach the row in this block
 };
 
 // The targets of one input: [begin, end), less `own`. Input p stands at target p + reach.

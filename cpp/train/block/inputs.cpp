@@ -7,11 +7,12 @@ void WordInputs<WordRows>::gather(const PlannedBlock& block, std::span<BlockRow>
   const auto ids = plan_.words_at(block.words);
   rows_.stage(ids);
   rows_.compose();
-  mentions_.add(ids);
+  occurrences_.add(ids);
   for (size_t p = 0; p < ids.size(); ++p) {
-    inputs[p] = rows_.for_block(ids[p], plan_.word_near(block.words.end + p), mentions_.of(ids[p]));
+    inputs[p] =
+        rows_.for_block(ids[p], plan_.word_near(block.words.end + p), occurrences_.of(ids[p]));
   }
-  mentions_.forget(ids);
+  occurrences_.forget(ids);
 }
 
 template <typename WordRows>
@@ -31,33 +32,33 @@ void MeanInputs<WordRows>::gather(const PlannedBlock& block, std::span<BlockRow>
   const int32_t dim = rows_.dim();
   rows_.stage(plan_.words_at(contexts));
   rows_.compose();
-  mentions_.add(plan_.words_at(contexts));
+  occurrences_.add(plan_.words_at(contexts));
   contexts_.clear();
   for (const int32_t id : plan_.words_at(contexts)) {
-    const BlockRow row = rows_.for_block(id, id, mentions_.of(id));
-    contexts_.push_back({row.values, rows_.terms_of(id), row.mentions});
+    const BlockRow row = rows_.for_block(id, id, occurrences_.of(id));
+    contexts_.push_back({row.values, rows_.terms_of(id), row.occurrences});
   }
   terms_.resize(2 * block.reach + 1);
   for (int32_t word = words.begin; word < words.end; ++word) {
-    // Each mention of a context is in about `count` windows, and is one in `count` of this mean.
+    // Each occurrence of a context is in about `count` windows, and is one in `count` of this mean.
     const Context& own = contexts_[word - contexts.begin];
     int32_t count = 0, terms = -own.terms;
-    float mentions = -own.mentions;
+    float occurrences = -own.occurrences;
     for (int32_t at = plan_.windows[word].begin; at < plan_.windows[word].end; ++at) {
       const Context& context = contexts_[at - contexts.begin];
       terms_[count] = context.row;
       count += at != word;
       terms += context.terms;
-      mentions += context.mentions;
+      occurrences += context.occurrences;
     }
     float* const mean = means_.get() + (word - words.begin) * dim;
     const float* const entering = rows_.find(plan_.word_near(word + block.reach + 1));
     const float share = 1.f / std::max(terms, 1);
     backend_.sum_rows({terms_.data(), count, share, zeros_.get(), mean, entering, dim});
     const float* const upcoming = rows_.find(plan_.word_near(word + block.reach + words.size()));
-    inputs[word - words.begin] = {mean, zeros_.get(), mean, upcoming, mentions};
+    inputs[word - words.begin] = {mean, zeros_.get(), mean, upcoming, occurrences};
   }
-  mentions_.forget(plan_.words_at(contexts));
+  occurrences_.forget(plan_.words_at(contexts));
 }
 
 template <typename WordRows>

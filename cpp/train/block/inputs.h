@@ -13,7 +13,7 @@
 
 #include "train/block/block.h"
 #include "train/block/plan.h"
-#include "train/mentions.h"
+#include "train/occurrences.h"
 #include "train/word_rows.h"
 
 namespace hogbatch {
@@ -35,7 +35,7 @@ class WordInputs {
  private:
   WordRows rows_;
   const BlockPlan& plan_;
-  Mentions<> mentions_;
+  Occurrences<> occurrences_;
 };
 
 // CBOW: a word is the mean of the others in its window, which predicts it. As in word2vec, each of
@@ -59,13 +59,13 @@ class MeanInputs {
   struct Context {
     const float* row;
     int32_t terms;  // the rows of w_in that it is the sum of
-    float mentions;
+    float occurrences;
   };
 
   WordRows rows_;
   const BlockPlan& plan_;
   const BlockBackend& backend_;
-  Mentions<> mentions_;
+  Occurrences<> occurrences_;
   Floats zeros_;
   Floats means_;  // the step turns each into its update
   std::vector<Context> contexts_;

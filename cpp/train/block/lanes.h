@@ -23,8 +23,8 @@ using Quads = Quad __attribute__((vector_size(4 * kLanes)));
 // Rows are taken four at a time, because a quad holds four.
 constexpr int kGroup = 4;
 
-constexpr int64_t round_up(int64_t value, int64_t unit) {
-  return (value + unit - 1) / unit * unit;
+constexpr int64_t round_up(int64_t value, int64_t multiple) {
+  return (value + multiple - 1) / multiple * multiple;
 }
 
 template <typename Vector>

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "train/block/plan.h"
-#include "train/mentions.h"
+#include "train/occurrences.h"
 #include "train/rows.h"
 
 namespace hogbatch {
@@ -19,19 +19,19 @@ class SampledBlockOutputs {
     target_rows.resize(block.words.size() + 2 * reach);
     negative_rows.resize(block.negatives.size());
     const auto targets = plan_.words_at(plan_.around(block.words, reach));
-    mentions_.add(targets);
-    mentions_.add(block.negatives);
+    occurrences_.add(targets);
+    occurrences_.add(block.negatives);
     const int32_t first = block.words.begin - reach, size = block.words.size();
     for (int32_t t = 0; t < size + 2 * reach; ++t) {
       const int32_t id = plan_.word_near(first + t);
-      target_rows[t] = rows_.for_block(id, plan_.word_near(first + t + size), mentions_.of(id));
+      target_rows[t] = rows_.for_block(id, plan_.word_near(first + t + size), occurrences_.of(id));
     }
     for (size_t n = 0; n < block.negatives.size(); ++n) {
       const int32_t id = block.negatives[n];
-      negative_rows[n] = rows_.for_block(id, block.next_negatives[n], mentions_.of(id));
+      negative_rows[n] = rows_.for_block(id, block.next_negatives[n], occurrences_.of(id));
     }
-    mentions_.forget(targets);
-    mentions_.forget(block.negatives);
+    occurrences_.forget(targets);
+    occurrences_.forget(block.negatives);
   }
 
   std::vector<BlockRow> target_rows, negative_rows;
@@ -39,7 +39,7 @@ class SampledBlockOutputs {
  private:
   const Rows& rows_;
   const BlockPlan& plan_;
-  Mentions<> mentions_;
+  Occurrences<> occurrences_;
 };
 
 }  // namespace hogbatch

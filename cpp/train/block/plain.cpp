@@ -13,7 +13,7 @@ struct Learner {
   const BlockRow* row;
   float* change;
   float square;
-  float load;
+  float bound;
 };
 
 float dot(const float* a, const float* b, int32_t dim) {
@@ -38,11 +38,11 @@ int64_t scratch_bytes(const BlockShape& room) {
 // `sign` is 1 for a target and -1 for a negative. Returns the pair's loss, if it is wanted.
 float learn_pair(const Block& block, Learner& input, Learner& output, float sign, float weight) {
   const float score = sign * dot(input.row->values, output.row->values, block.dim);
-  const float error = weight / (1 + std::exp(score));
-  add_scaled(input.change, input.change, sign * error, output.row->values, block.dim);
-  add_scaled(output.change, output.change, sign * error, input.row->values, block.dim);
-  input.load += error * output.square;
-  output.load += error * input.square;
+  const float gradient = weight / (1 + std::exp(score));
+  add_scaled(input.change, input.change, sign * gradient, output.row->values, block.dim);
+  add_scaled(output.change, output.change, sign * gradient, input.row->values, block.dim);
+  input.bound += gradient * output.square;
+  output.bound += gradient * input.square;
   if (!block.wants_loss) return 0;
   return weight * (std::max(-score, 0.f) + std::log1p(std::exp(-std::abs(score))));
 }
@@ -76,8 +76,8 @@ float step(const Block& block, const BlockScratch& scratch) {
 
   for (const Learner* learner = learners; learner < learners + used; ++learner) {
     const BlockRow& row = *learner->row;
-    const float load = std::abs(block.lr) * row.mentions * learner->load;
-    const float damping = kMostLoad / std::max(load, kMostLoad);
+    const float bound = std::abs(block.lr) * row.occurrences * learner->bound;
+    const float damping = kMaxUpdateBound / std::max(bound, kMaxUpdateBound);
     add_scaled(row.result, row.base, block.lr * damping, learner->change, block.dim);
   }
   return loss;

@@ -1,10 +1,10 @@
 // The block step on 8-bit products; block.h has the legend. This file is compiled once for each
 // back end, with BLOCK_BACKEND the name of its header in products/, and BLOCK_LANES its width.
 //
-// Only the factors of the products are narrowed. The weights, and what is added to them, stay
+// Only the factors of the products are quantized. The weights, and what is added to them, stay
 // float32.
-#include "train/block/errors.h"
-#include "train/block/narrow.h"
+#include "train/block/gradients.h"
+#include "train/block/quantize.h"
 #include "train/block/sum_rows.h"
 
 namespace hogbatch::BLOCK_BACKEND {
@@ -20,14 +20,14 @@ void place_rows(const Workspace& space, const Side& side, int64_t first, int64_t
 }
 
 void clear_gathered(const Side& side, int64_t rows) {
-  for (float* array : {side.peak, side.total, side.load})
+  for (float* array : {side.peak, side.total, side.bound})
     std::memset(array, 0, rows * sizeof(float));
 }
 
-// A group writes the errors of its own band. A taller tile reads beyond that.
-void clear_errors(const Side& side, int64_t others) {
+// A group writes the gradients of its own band. A taller tile reads beyond that.
+void clear_gradients(const Side& side, int64_t others) {
   if (kTileRows == kGroup) return;
-  std::memset(side.errors[0], 0, others / kGroup * side.errors.stride * sizeof(Quad));
+  std::memset(side.gradients[0], 0, others / kGroup * side.gradients.stride * sizeof(Quad));
 }
 
 FLATTEN void find_scores(const Products& products, const Block& block, const Workspace& space,
@@ -43,14 +43,14 @@ FLATTEN void find_scores(const Products& products, const Block& block, const Wor
                               INLINE { store(pairs[r] + column, Floats(sums)); });
 }
 
-// Adds errors @ other.narrowed to a tile of rows. The ranges count rows of `other`.
+// Adds gradients @ other.quantized to a tile of rows. The ranges count rows of `other`.
 FLATTEN void update(const Products& products, const Side& side, int64_t first, const Side& other,
                     int64_t dim, Range others, Range more_others = {}) {
   const BlockRow* const rows = side.rows + first;
   const float* const factors = side.factor + first;
   const auto groups = [](Range range) { return Range{range.begin / kGroup, range.end / kGroup}; };
-  const Tile tile{.left = side.errors,
-                  .right = other.narrowed,
+  const Tile tile{.left = side.gradients,
+                  .right = other.quantized,
                   .first_row = first,
                   .lines = {groups(others), groups(more_others)},
                   .columns = {{0, dim}}};
@@ -78,23 +78,24 @@ float step(const Block& block, const BlockScratch& scratch) {
   place_rows(space, inputs, 0, space.most_inputs, block.input_rows, block.inputs);
   place_rows(space, outputs, 0, targets.begin, block.negative_rows, block.negatives);
   place_rows(space, outputs, targets.begin, padded_end, block.target_rows, target_count);
-  narrow_outputs(space, targets, 1);
-  narrow_outputs(space, negatives, -1);
-  narrow_inputs(space, input_count);
+  quantize_outputs(space, targets, 1);
+  quantize_outputs(space, negatives, -1);
+  quantize_inputs(space, input_count);
 
   const Products products(space.spare);
   clear_gathered(outputs, padded_end);
-  clear_errors(inputs, space.most_outputs);
-  clear_errors(outputs, space.most_inputs);
+  clear_gradients(inputs, space.most_outputs);
+  clear_gradients(outputs, space.most_inputs);
   float loss = 0;
   for (int64_t first = 0; first < input_count; first += kGroup) {
     if (first % kTileRows == 0) find_scores(products, block, space, first);
-    loss += (block.wants_loss ? find_errors<true> : find_errors<false>)(block, space, first);
+    loss += (block.wants_loss ? find_gradients<true> : find_gradients<false>)(block, space, first);
   }
   choose_scales(inputs, {0, input_count}, negatives.end + kGroup + 2 * block.reach, block.lr);
   choose_scales(outputs, negatives, input_count, -block.lr);
   choose_scales(outputs, targets, input_count, block.lr);
-  for (int64_t first = 0; first < input_count; first += kGroup) narrow_errors(block, space, first);
+  for (int64_t first = 0; first < input_count; first += kGroup)
+    quantize_gradients(block, space, first);
 
   for (int64_t first = 0; first < negatives.end; first += kTileRows) {
     update(products, outputs, first, inputs, block.dim, {0, input_count});

@@ -46,28 +46,28 @@ class Arena {
 struct Side {
   Side(Arena& arena, int64_t count, int64_t others, int64_t dim)
       : rows(arena.take<BlockRow>(count)),
-        narrowed(arena.take_grid<Quad>(count / kGroup, dim)),
+        quantized(arena.take_grid<Quad>(count / kGroup, dim)),
         transposed(arena.take_grid<Quad>(round_up(dim / kGroup, kLinesPerStep), count)),
-        unit(arena.take<float>(count)),
+        scale(arena.take<float>(count)),
         square(arena.take<float>(count)),
         peak(arena.take<float>(count)),
         total(arena.take<float>(count)),
-        load(arena.take<float>(count)),
-        error_scale(arena.take<float>(count)),
-        errors(arena.take_grid<Quad>(others / kGroup, count)),
+        bound(arena.take<float>(count)),
+        gradient_multiplier(arena.take<float>(count)),
+        gradients(arena.take_grid<Quad>(others / kGroup, count)),
         factor(arena.take<float>(count)) {}
 
   BlockRow* rows;
-  Grid<Quad> narrowed;    // [group][column]: the right factor of the other side's update
+  Grid<Quad> quantized;   // [group][column]: the right factor of the other side's update
   Grid<Quad> transposed;  // [four columns][row]: a factor of the scores
-  float* unit;            // what 1 stands for in the narrowed row
+  float* scale;           // what 1 stands for in the quantized row
   float* square;          // the row's squared length
-  float* peak;            // the largest of the row's errors, each times the other row's unit
+  float* peak;            // the largest of the row's gradients, each times the other row's scale
   float* total;           // their sum
-  float* load;            // the sum of its errors, each times the other row's square
-  float* error_scale;     // brings those errors into 8 bits
-  Grid<Quad> errors;      // [group of the other side][row]: the left factor of this side's update
-  float* factor;          // from the sums of that product to the update
+  float* bound;           // the sum of its gradients, each times the other row's square
+  float* gradient_multiplier;  // brings those gradients into 8 bits
+  Grid<Quad> gradients;  // [group of the other side][row]: the left factor of this side's update
+  float* factor;         // from the sums of that product to the update
 };
 
 struct Workspace {
@@ -92,7 +92,7 @@ struct Workspace {
   Side inputs;
   Side outputs;
   int32_t* offsets;   // what Limits::input_offset adds to each output's scores
-  Grid<float> pairs;  // [input][output]: first the sums behind the scores, then the errors
+  Grid<float> pairs;  // [input][output]: first the sums behind the scores, then the gradients
   float* zeros;       // the values of a padding row
   float* discarded;   // and its update
   Quad* spare;        // for the back end
@@ -103,10 +103,10 @@ struct Outputs {
   Range negatives;
   Range targets;
 
-  INLINE Outputs(const Block& block, const Workspace& space, int64_t first, int count, int unit)
-      : negatives{0, round_up(block.negatives, unit)},
+  INLINE Outputs(const Block& block, const Workspace& space, int64_t first, int count, int multiple)
+      : negatives{0, round_up(block.negatives, multiple)},
         targets{space.first_target + first,
-                space.first_target + first + round_up(count + 2 * block.reach, unit)} {}
+                space.first_target + first + round_up(count + 2 * block.reach, multiple)} {}
 };
 
 }  // namespace

@@ -2,7 +2,7 @@
 //
 // Note [Repeated rows]
 // Both updates must see the rows as they were, and a row named twice must receive both updates,
-// yet rows are updated in place. So a repeat hands its part of G to the row's first mention, and
+// yet rows are updated in place. So a repeat hands its part of G to the row's first occurrence, and
 // is then pointed at a row of zeros.
 #pragma once
 

@@ -9,7 +9,7 @@ namespace hogbatch::BLOCK_BACKEND {
 namespace {
 
 struct Neon {
-  static constexpr Limits kLimits{.largest_error = 127, .input_offset = 0};
+  static constexpr Limits kLimits{.largest_gradient = 127, .input_offset = 0};
   static constexpr int kTileVectors = 4;
 
   INLINE static Ints dot(Ints sums, Quads left, Quads right) {

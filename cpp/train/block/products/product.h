@@ -12,10 +12,10 @@ namespace hogbatch::BLOCK_BACKEND {
 namespace {
 
 struct Limits {
-  float largest_value = 127;  // of a narrowed row
-  float largest_error = 255;  // of a narrowed error
-  int input_offset = 128;     // makes the inputs unsigned, where a left factor has to be
-  int sum_bits = 32;          // sums wrap around beyond this
+  float largest_value = 127;     // of a quantized row
+  float largest_gradient = 255;  // of a quantized gradient
+  int input_offset = 128;        // makes the inputs unsigned, where a left factor has to be
+  int sum_bits = 32;             // sums wrap around beyond this
 };
 
 template <typename Item>

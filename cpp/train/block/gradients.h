@@ -1,6 +1,6 @@
-// From the sums behind the scores to the errors, |G|, narrowed once for each side's update.
+// From the sums behind the scores to the gradients, |G|, quantized once for each side's update.
 //
-// A product cannot scale its terms, so the other side's units are folded into the errors. Each
+// A product cannot scale its terms, so the other side's scales are folded into the gradients. Each
 // row of the result then gets a scale of its own, which with the damping becomes Side::factor.
 #pragma once
 
@@ -38,18 +38,18 @@ INLINE inline Floats unwrapped(Quads sums) {
 
 // What a side's arrays of the same names gather, for a vector of rows or of one row's pairs.
 struct Gathered {
-  Floats peak = {}, total = {}, load = {};
+  Floats peak = {}, total = {}, bound = {};
 
-  INLINE void add(Floats error, auto other_unit, auto other_square) {
-    peak = larger_magnitude(peak, error * other_unit);
-    if constexpr (kLimits.sum_bits == 16) total += error * other_unit;
-    load += error * other_square;
+  INLINE void add(Floats gradient, auto other_scale, auto other_square) {
+    peak = larger_magnitude(peak, gradient * other_scale);
+    if constexpr (kLimits.sum_bits == 16) total += gradient * other_scale;
+    bound += gradient * other_square;
   }
 };
 
-// Puts a group's errors in the place of its sums, and returns its loss.
+// Puts a group's gradients in the place of its sums, and returns its loss.
 template <bool WantsLoss>
-FLATTEN float find_errors(const Block& block, const Workspace& space, int64_t first) {
+FLATTEN float find_gradients(const Block& block, const Workspace& space, int64_t first) {
   const Side &inputs = space.inputs, &outputs = space.outputs;
   Band bands[kGroup] = {};
   UNROLL for (int r = 0; r < kGroup; ++r) {
@@ -61,23 +61,24 @@ FLATTEN float find_errors(const Block& block, const Workspace& space, int64_t fi
     for (int64_t column = columns.begin; column < columns.end; column += kLanes) {
       const auto at_column = [&](const float* array)
                                  INLINE { return load<Floats>(array + column); };
-      const Floats unit = at_column(outputs.unit), square = at_column(outputs.square);
+      const Floats scale = at_column(outputs.scale), square = at_column(outputs.square);
       const Quads offset = load<Quads>(space.offsets + column);
       Gathered by_output{at_column(outputs.peak), at_column(outputs.total),
-                         at_column(outputs.load)};
+                         at_column(outputs.bound)};
       UNROLL for (int r = 0; r < kGroup; ++r) {
         float* const pairs = space.pairs[first + r] + column;
-        const Floats score = unwrapped(load<Quads>(pairs) - offset) * unit * inputs.unit[first + r];
+        const Floats score =
+            unwrapped(load<Quads>(pairs) - offset) * scale * inputs.scale[first + r];
         const Floats weight = weights(bands[r], lane_numbers() + static_cast<int32_t>(column));
-        const Floats error = weight / (1 + rough_exp(score));
+        const Floats gradient = weight / (1 + rough_exp(score));
         if constexpr (WantsLoss) loss += weight * pair_loss(score);
-        store(pairs, error);
-        by_input[r].add(error, unit, square);
-        by_output.add(error, inputs.unit[first + r], inputs.square[first + r]);
+        store(pairs, gradient);
+        by_input[r].add(gradient, scale, square);
+        by_output.add(gradient, inputs.scale[first + r], inputs.square[first + r]);
       }
       store(outputs.peak + column, by_output.peak);
       store(outputs.total + column, by_output.total);
-      store(outputs.load + column, by_output.load);
+      store(outputs.bound + column, by_output.bound);
     }
   };
   const Outputs met(block, space, first, kGroup, kLanes);
@@ -96,45 +97,49 @@ FLATTEN float find_errors(const Block& block, const Workspace& space, int64_t fi
   };
   store_four(inputs.peak + first, fold(&Gathered::peak, kPeak));
   store_four(inputs.total + first, fold(&Gathered::total, kSum));
-  store_four(inputs.load + first, fold(&Gathered::load, kSum));
+  store_four(inputs.bound + first, fold(&Gathered::bound, kSum));
   return WantsLoss ? fold_each({loss, loss, loss, loss}, kSum)[0] : 0;
 }
 
-// Sets Side::error_scale and Side::factor, for rows that have at most `terms` errors.
+// Sets Side::gradient_multiplier and Side::factor, for rows that have at most `terms` gradients.
 FLATTEN void choose_scales(const Side& side, Range rows, int64_t terms, float lr) {
   // See Note [16-bit sums]. A lane sums half of the terms. Rounding can add a half to each of
   // them, but no more than doubles it.
   const float room = INT16_MAX / kLimits.largest_value;
   const float most_total = larger(room - round_up(terms, kGroup) / 4.f, room / 2);
   for (int64_t first = rows.begin; first < rows.end; first += kLanes) {
-    Floats unit = load<Floats>(side.peak + first) * (1 / kLimits.largest_error);
+    Floats scale = load<Floats>(side.peak + first) * (1 / kLimits.largest_gradient);
     if constexpr (kLimits.sum_bits == 16) {
-      unit = larger_magnitude(unit, load<Floats>(side.total + first) * (1 / most_total));
+      scale = larger_magnitude(scale, load<Floats>(side.total + first) * (1 / most_total));
     }
-    unit = larger_magnitude(unit, filled<Floats>(1e-30f));
-    Floats mentions;
-    for (int lane = 0; lane < kLanes; ++lane) mentions[lane] = side.rows[first + lane].mentions;
-    const Floats row_load = load<Floats>(side.load + first) * mentions * __builtin_fabsf(lr);
-    const Floats damping = kMostLoad / larger_magnitude(row_load, filled<Floats>(kMostLoad));
-    store(side.error_scale + first, 1 / unit);
-    store(side.factor + first, unit * damping * lr);
+    scale = larger_magnitude(scale, filled<Floats>(1e-30f));
+    Floats occurrences;
+    for (int lane = 0; lane < kLanes; ++lane)
+      occurrences[lane] = side.rows[first + lane].occurrences;
+    const Floats row_bound = load<Floats>(side.bound + first) * occurrences * __builtin_fabsf(lr);
+    const Floats damping =
+        kMaxUpdateBound / larger_magnitude(row_bound, filled<Floats>(kMaxUpdateBound));
+    store(side.gradient_multiplier + first, 1 / scale);
+    store(side.factor + first, scale * damping * lr);
   }
 }
 
-// Writes a group's part of both sides' Side::errors.
-FLATTEN void narrow_errors(const Block& block, const Workspace& space, int64_t first) {
+// Writes a group's part of both sides' Side::gradients.
+FLATTEN void quantize_gradients(const Block& block, const Workspace& space, int64_t first) {
   const Side &inputs = space.inputs, &outputs = space.outputs;
-  const Grid<Quad> by_input = inputs.errors, by_output = outputs.errors;
+  const Grid<Quad> by_input = inputs.gradients, by_output = outputs.gradients;
   const Outputs met(block, space, first, kGroup, kLanes);
   for (const Range columns : {met.negatives, met.targets}) {
     for (int64_t column = columns.begin; column < columns.end; column += kLanes) {
-      const auto error = [&](int r)
-                             INLINE { return load<Floats>(space.pairs[first + r] + column); };
+      const auto gradient = [&](int r)
+                                INLINE { return load<Floats>(space.pairs[first + r] + column); };
       const Quads for_inputs = along_rows(round_to_quads<0>([&](int r) INLINE {
-        return error(r) * load<Floats>(outputs.unit + column) * inputs.error_scale[first + r];
+        return gradient(r) * load<Floats>(outputs.scale + column) *
+               inputs.gradient_multiplier[first + r];
       }));
       const Quads for_outputs = round_to_quads<0>([&](int r) INLINE {
-        return error(r) * inputs.unit[first + r] * load<Floats>(outputs.error_scale + column);
+        return gradient(r) * inputs.scale[first + r] *
+               load<Floats>(outputs.gradient_multiplier + column);
       });
       store_down(by_input[column / kGroup] + first, by_input.stride, for_inputs);
       store(by_output[first / kGroup] + column, for_outputs);

@@ -9,7 +9,7 @@ namespace hogbatch {
 // How often each row is named in one block. See Note [Damping]. Ids that share a slot count as one
 // row, which is rare and only damps a little more.
 template <uint32_t kSlots = 4096>
-class Mentions {
+class Occurrences {
  public:
   // Returns how many pairs of equal ids this adds.
   int64_t add(std::span<const int32_t> ids) {
