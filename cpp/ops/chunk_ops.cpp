@@ -5,10 +5,9 @@
 
 #include "common/checked_matrices.h"
 #include "ops/named_arguments.h"
-#include "train/block/backends.h"
 #include "train/block/plan.h"
+#include "train/dispatch.h"
 #include "train/train.h"
-#include "train/window/dispatch.h"
 #include "train/window/plan.h"
 
 namespace hogbatch {

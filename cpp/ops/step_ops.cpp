@@ -5,8 +5,8 @@
 #include <torch/library.h>
 
 #include "common/checked_matrices.h"
+#include "train/dispatch.h"
 #include "train/train.h"
-#include "train/window/dispatch.h"
 
 namespace hogbatch {
 namespace {

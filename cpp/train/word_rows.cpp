@@ -1,6 +1,6 @@
 #include "train/word_rows.h"
 
-#include "train/window/dispatch.h"
+#include "train/dispatch.h"
 
 namespace hogbatch {
 
