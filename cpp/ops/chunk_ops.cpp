@@ -2,11 +2,13 @@
 // hogbatch_torch/_native.py has their fake kernels.
 #include <ATen/ops/empty.h>
 #include <ATen/ops/full.h>
+#include <ATen/ops/tensor.h>
 
 #include "common/checked_matrices.h"
 #include "ops/named_arguments.h"
 #include "train/block/plan.h"
 #include "train/dispatch.h"
+#include "train/huffman.h"
 #include "train/train.h"
 #include "train/window/plan.h"
 
@@ -187,6 +189,13 @@ Tensor alias_table(const Tensor& weights) {
   return table;
 }
 
+std::tuple<Tensor, Tensor> tree_paths(const Tensor& counts) {
+  const auto values = checked_span<int64_t>("counts", counts);
+  check_range("the length of counts", values.size(), 1, INT32_MAX / 2);
+  const HuffmanPaths paths = huffman_paths(values);
+  return {at::tensor(paths.offsets, at::kLong), at::tensor(paths.nodes, at::kInt)};
+}
+
 std::vector<std::string> backend_names() {
   std::vector<std::string> names;
   for (const BlockBackend* backend : available_backends()) names.emplace_back(backend->name);
@@ -212,6 +221,7 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});
   m.def("_sample_blocks(" TEXT SAMPLING ") -> (Tensor, Tensor)", {compilable});
   m.def("_alias_table(Tensor weights) -> Tensor", {compilable});
+  m.def("_huffman_paths(Tensor counts) -> (Tensor, Tensor)", tree_paths);
   m.def("_backends() -> str[]", backend_names);
 }
 

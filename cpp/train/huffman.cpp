@@ -1,15 +1,9 @@
-// The tree of hierarchical softmax, as word2vec and fastText build it.
-#include <ATen/ops/tensor.h>
-#include <torch/library.h>
+#include "train/huffman.h"
 
-#include <vector>
-
-#include "common/checks.h"
+#include <algorithm>
 
 namespace hogbatch {
 namespace {
-
-using at::Tensor;
 
 struct Node {
   int64_t count;
@@ -36,29 +30,20 @@ std::vector<Node> huffman_tree(std::span<const int64_t> counts) {
   return nodes;
 }
 
-// Returns offsets and lists of inner nodes, two lists to a word: the nodes from which its path goes
-// to the heavier child, and the others. `counts` must be falling.
-std::tuple<Tensor, Tensor> huffman_paths(const Tensor& counts) {
-  const auto values = checked_span<int64_t>("counts", counts);
-  check_range("the length of counts", values.size(), 1, INT32_MAX / 2);
-  const std::vector<Node> nodes = huffman_tree(values);
-  std::vector<int64_t> offsets{0};
-  std::vector<int32_t> lists;
-  for (size_t word = 0; word < values.size(); ++word) {
-    for (const bool is_heavier : {true, false}) {
-      for (Node node = nodes[word]; node.parent >= 0; node = nodes[node.parent]) {
-        if (node.is_heavier == is_heavier) lists.push_back(node.parent - values.size());
-      }
-      offsets.push_back(lists.size());
-    }
-  }
-  return {at::tensor(offsets, at::kLong), at::tensor(lists, at::kInt)};
-}
-
 }  // namespace
 
-TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
-  m.def("_huffman_paths(Tensor counts) -> (Tensor, Tensor)", huffman_paths);
+HuffmanPaths huffman_paths(std::span<const int64_t> counts) {
+  const std::vector<Node> nodes = huffman_tree(counts);
+  HuffmanPaths paths;
+  for (size_t word = 0; word < counts.size(); ++word) {
+    for (const bool is_heavier : {true, false}) {
+      for (Node node = nodes[word]; node.parent >= 0; node = nodes[node.parent]) {
+        if (node.is_heavier == is_heavier) paths.nodes.push_back(node.parent - counts.size());
+      }
+      paths.offsets.push_back(paths.nodes.size());
+    }
+  }
+  return paths;
 }
 
 }  // namespace hogbatch

@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     visits: np.ndarray
     """How often an epoch meets each row, negatives aside."""
     lists: RowLists | None = None
-    """Each word's n-grams, or its path as two lists: see cpp/train/huffman.cpp."""
+    """Each word's n-grams, or its path as two lists: see cpp/train/huffman.h."""
 
 
 def keep_probabilities(counts: np.ndarray, sample: float) -> np.ndarray:
