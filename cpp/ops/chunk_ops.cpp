@@ -1,4 +1,5 @@
-// The private ops that the trainer calls. Every check comes before the first write.
+// The private ops that the trainer calls. Every check comes before the first write, except those of
+// `noise` and the lists: they grow with the vocabulary, so an entry is checked when it is used.
 // hogbatch_torch/_native.py has their fake kernels.
 #include <ATen/ops/empty.h>
 #include <ATen/ops/full.h>
@@ -28,7 +29,6 @@ ChunkJob checked_chunk(const Arguments& arguments) {
   TORCH_CHECK(noise.size(1) == 2, "noise must have two columns, got shape ", noise.sizes());
   check_range("the length of keep", keep.size(), 1, words);
   const std::span slots(reinterpret_cast<const AliasSlot*>(table.data()), words);
-  check_indices("noise", slots, 0, words, [](AliasSlot slot) { return slot.alias; });
   const auto ids = checked_span<int32_t>("ids", arguments.tensor("ids"));
   check_indices("ids", ids, kSentenceEnd, words);
   const int64_t window = arguments.integer("window", 1, kLargestSetting);
@@ -43,6 +43,16 @@ ChunkJob checked_chunk(const Arguments& arguments) {
       .block_words = arguments.integer("block_words", 1, kLargestBlock),
       .block_negatives = arguments.integer("block_negatives", 1, kLargestBlock)};
   return {ids, sampling, static_cast<uint64_t>(arguments["seed"].toInt())};
+}
+
+std::span<const int32_t> checked_places(const Tensor& tensor, std::span<const int64_t> hot) {
+  const auto places = checked_span<int32_t>("places", tensor);
+  TORCH_CHECK(!places.empty() && places.back() == -1, "places must end with -1");
+  for (int64_t place = 0; const int64_t row : hot) {
+    TORCH_CHECK(row < std::ssize(places) && places[row] == place++, "hot row ", row,
+                " is named twice, or is not where places says");
+  }
+  return places;
 }
 
 // `side` is "in" or "out". A table may have rows that belong to no word.
@@ -72,7 +82,9 @@ Table checked_table(const Arguments& arguments, const std::string& side, const M
     TORCH_CHECK(chunk.threads > 0 && copies->sizes() == at::IntArrayRef(shape),
                 "copies must have shape [threads, ", shape[1], ", ", shape[2], "], got ",
                 copies->sizes());
-    table.set_hot_rows(hot, copies->mutable_data_ptr<float>());
+    table.hot = hot;
+    table.copies = copies->mutable_data_ptr<float>();
+    table.places = checked_places(arguments.tensor("places_" + side), hot);
   }
   return table;
 }
@@ -212,8 +224,8 @@ std::vector<std::string> backend_names() {
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   const at::Tag compilable = at::Tag::pt2_compliant_tag;
   m.def("_train_chunk(Tensor(a!) w_in, Tensor(b!) w_out, " TEXT
-        "Tensor(c!)? copies_in=None, Tensor? hot_in=None, "
-        "Tensor(d!)? copies_out=None, Tensor? hot_out=None, "
+        "Tensor(c!)? copies_in=None, Tensor? hot_in=None, Tensor? places_in=None, "
+        "Tensor(d!)? copies_out=None, Tensor? hot_out=None, Tensor? places_out=None, "
         "Tensor? frozen_in=None, Tensor? frozen_out=None, Tensor? offsets_in=None, "
         "Tensor? lists_in=None, Tensor? offsets_out=None, Tensor? lists_out=None, " SAMPLING
         ", str step, bool cbow, str backend, float lr_start, float lr_end) -> Tensor",

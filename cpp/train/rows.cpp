@@ -29,16 +29,6 @@ float squared_length(std::span<const float> row) {
 
 }  // namespace
 
-void Table::set_hot_rows(std::span<const int64_t> rows, float* room) {
-  hot = rows;
-  copies = room;
-  places.assign(rows.empty() ? 1 : std::ranges::max(rows) + 2, kShared);
-  for (int32_t place = 0; place < std::ssize(rows); ++place) {
-    TORCH_CHECK(places[rows[place]] == kShared, "hot row ", rows[place], " is named twice");
-    places[rows[place]] = place;
-  }
-}
-
 Rows::Rows(const Table& table, int64_t thread, int64_t most_per_step)
     : homes_{table.matrix, table.copy_of(thread)},
       places_(table.places),

@@ -19,14 +19,12 @@ struct Table {
   // The hot rows, and room for them: threads x hot rows x dim. See Note [Private rows].
   std::span<const int64_t> hot;
   float* copies = nullptr;
-  // Each row's place among the hot ones, or kShared. The last holds for all later rows too, which
+  // Each row's place among the hot ones, or -1. The last holds for all later rows too, which
   // keeps this short where the hot rows come first.
-  std::vector<int32_t> places{kShared};
+  std::span<const int32_t> places = kNoPlaces;
 
-  static constexpr int32_t kShared = -1;
+  static constexpr int32_t kNoPlaces[] = {-1};
 
-  // Throws if a row is named twice.
-  void set_hot_rows(std::span<const int64_t> rows, float* room);
   Matrix copy_of(int64_t thread) const {
     return {copies + thread * hot.size() * matrix.dim, std::ssize(hot), matrix.dim, matrix.dim};
   }
@@ -44,7 +42,7 @@ class Rows {
 
   float* find(int64_t id) const {
     const int64_t place = places_[std::min<size_t>(id, places_.size() - 1)];
-    const int home = place == Table::kShared ? kShared : kPrivate;
+    const int home = static_cast<size_t>(place) < hot_.size() ? kPrivate : kShared;
     const int64_t number_in[] = {id, place};  // indexed too, or the compiler brings the branch back
     return homes_[home].row(number_in[home]);
   }

@@ -1,6 +1,8 @@
 // Random numbers, and the alias table that negatives are drawn from.
 #pragma once
 
+#include <c10/util/Exception.h>
+
 #include <cstdint>
 #include <numeric>
 #include <span>
@@ -39,6 +41,8 @@ inline void draw_words(std::span<const AliasSlot> table, Random& random, std::sp
   for (int32_t& word : words) {
     const AliasSlot slot = table[word];
     const bool stays = static_cast<int32_t>(random.next() >> 33) < slot.threshold;
+    TORCH_CHECK_INDEX(static_cast<size_t>(slot.alias) < table.size(), "noise holds index ",
+                      slot.alias, ", which is out of range for ", table.size(), " rows");
     word = slot.alias + stays * (word - slot.alias);
   }
 }

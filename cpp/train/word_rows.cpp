@@ -9,15 +9,13 @@ ComposedRows::ComposedRows(const Table& table, int64_t thread, int64_t, bool cbo
       ngrams_(table.lists),
       kernel_(active_kernel()),
       cbow_(cbow),
-      has_frozen_(table.frozen),
-      places_(ngrams_.offsets.size() - 1, kAbsent) {}
+      has_frozen_(table.frozen) {}
 
 void ComposedRows::stage(std::span<const int32_t> ids) {
   const int64_t first_new = terms_.size();
   ngrams_.prefetch(ids);
   for (const int32_t id : ids) {
-    if (places_[id] != kAbsent) continue;
-    places_[id] = words_.size();
+    if (!places_.add(id)) continue;
     const int64_t first = terms_.size();
     terms_.push_back(id);
     words_.push_back({id, first, static_cast<int32_t>(1 + ngrams_.append(id, terms_)), 1});
@@ -50,7 +48,7 @@ void ComposedRows::write_back() {
     term_rows_[i] = rows_.destination(terms_[i]);
   }
   for_each_word(kernel_.spread);
-  for (const Word& word : words_) places_[word.id] = kAbsent;
+  places_.clear();
   occurrences_.forget(terms_);
   words_.clear();
   terms_.clear();

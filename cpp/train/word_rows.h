@@ -5,6 +5,7 @@
 
 #include <vector>
 
+#include "train/id_map.h"
 #include "train/occurrences.h"
 #include "train/rows.h"
 #include "train/window/kernel.h"
@@ -47,13 +48,14 @@ class ComposedRows {
 
   // The rest hold between compose and write_back. A word that is not staged gives its own row.
   float* find(int32_t id) const {
-    return places_[id] == kAbsent ? rows_.find(id) : composed_.get() + 2 * places_[id] * dim();
+    const int32_t place = places_.find(id);
+    return place == IdMap::kAbsent ? rows_.find(id) : composed_.get() + 2 * place * dim();
   }
   BlockRow for_block(int32_t id, int32_t upcoming, float occurrences) const {
     return {find(id), find(id), find(id), find(upcoming),
-            occurrences * words_[places_[id]].overlap};
+            occurrences * words_[places_.find(id)].overlap};
   }
-  int32_t terms_of(int32_t id) const { return words_[places_[id]].count; }
+  int32_t terms_of(int32_t id) const { return words_[places_.find(id)].count; }
   int64_t dim() const { return rows_.dim(); }
   void shield_frozen(std::span<float*>) {}  // write_back does
 
@@ -64,7 +66,6 @@ class ComposedRows {
     int32_t count;
     float overlap;  // how many staged words have one of its rows, on average
   };
-  static constexpr int32_t kAbsent = -1;
 
   void for_each_word(void (*pass)(const Composition&));
 
@@ -73,7 +74,7 @@ class ComposedRows {
   const Kernel& kernel_;
   bool cbow_;
   bool has_frozen_;
-  std::vector<int32_t> places_;  // of each word in words_, or kAbsent
+  IdMap places_;  // of each word in words_
   std::vector<Word> words_;
   std::vector<int32_t> terms_;
   std::vector<float*> term_rows_;

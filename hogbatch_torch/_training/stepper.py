@@ -51,11 +51,14 @@ def most_private_rows(copies: int) -> int:
 
 
 def _private_room(table: Table, rows: int, threads: int) -> tuple[torch.Tensor | None, ...]:
-    """Room for each thread's copy of the table's hottest rows, and which rows those are."""
+    """Room for each thread's copy of the table's hottest rows, which rows those are, and each
+    row's place among them."""
     if not len(hot := table.hottest_first[:rows]):
-        return None, None
+        return None, None, None
     copies = zeros_on_huge_pages(threads * len(hot), table.padded.shape[1])
-    return copies.view(threads, len(hot), -1), hot
+    places = torch.full((int(hot.max()) + 2,), -1, dtype=torch.int32, device="cpu")
+    places[hot] = torch.arange(len(hot), dtype=torch.int32, device="cpu")
+    return copies.view(threads, len(hot), -1), hot, places
 
 
 def _lists(table: Table, side: str) -> dict[str, torch.Tensor]:
@@ -126,7 +129,7 @@ class Stepper:
         """`number` counts this rank's chunks."""
         config, (w_in, w_out) = self._config, self._tables
         seed = np.random.SeedSequence([config.seed, rank, number]).generate_state(1, np.uint64)
-        (copies_in, hot_in), (copies_out, hot_out) = self._private
+        (copies_in, hot_in, places_in), (copies_out, hot_out, places_out) = self._private
         totals = ops._train_chunk(
             w_in.padded,
             w_out.padded,
@@ -135,8 +138,10 @@ class Stepper:
             noise=self._noise,
             copies_in=copies_in,
             hot_in=hot_in,
+            places_in=places_in,
             copies_out=copies_out,
             hot_out=hot_out,
+            places_out=places_out,
             frozen_in=w_in.frozen,
             frozen_out=w_out.frozen,
             **_lists(w_in, "in"),

@@ -32,7 +32,9 @@ class Text(NamedTuple):
 def private(threads, rows, dim):
     """The op's arguments that give each thread its own copy of these rows, in both tables."""
     hot = torch.as_tensor(rows, dtype=torch.int64)
-    return [part for _ in range(2) for part in (torch.zeros(threads, len(hot), dim), hot)]
+    places = torch.full((max(hot.tolist(), default=0) + 2,), -1).int()
+    places[hot] = torch.arange(len(hot)).int()
+    return [part for _ in range(2) for part in (torch.zeros(threads, len(hot), dim), hot, places)]
 
 
 def row_lists(lists):

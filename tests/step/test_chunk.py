@@ -173,7 +173,17 @@ def test_bad_argument_raises_before_any_change(position, value, message):
 )
 def test_room_for_private_rows_must_fit(shape, hot, message):
     with pytest.raises((RuntimeError, IndexError), match=message):
-        sampling(range(12), 12).train(make_step(8)[:2], torch.empty(shape), torch.tensor(hot))
+        sampling(range(12), 12).train(
+            make_step(8)[:2], torch.empty(shape), *private(2, hot, 8)[1:3]
+        )
+
+
+@pytest.mark.parametrize("places", [[], [0, 1], [0, -1], [1, 0, -1]])
+def test_places_must_be_those_of_the_hot_rows(places):
+    with pytest.raises(RuntimeError, match="places"):
+        sampling(range(12), 12).train(
+            make_step(8)[:2], *private(1, [0, 1], 8)[:2], torch.tensor(places).int()
+        )
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)

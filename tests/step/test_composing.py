@@ -60,7 +60,7 @@ def test_frozen_ngrams_stay(method):
     ngrams, before = make_case(16)
     after, frozen = copy_of(before), torch.arange(WORDS + BUCKETS) % 2 == 0
     text = sampling(random_text(3000, WORDS), WORDS, batch_size=1)
-    text.train(after, *[None] * 4, frozen, None, *row_lists(ngrams), **method)
+    text.train(after, *[None] * 6, frozen, None, *row_lists(ngrams), **method)
     moved, used = (after[0] != before[0]).any(1), row_lists(ngrams)[1].long()
     assert not moved[frozen].any() and moved[used[~frozen[used]]].all()
 
@@ -78,4 +78,4 @@ def test_frozen_ngrams_stay(method):
 def test_bad_lists_are_refused(offsets, rows, message):
     lists = torch.tensor(offsets), torch.tensor(rows, dtype=torch.int32)
     with pytest.raises((IndexError, RuntimeError), match=message):
-        sampling([0, 1], 2).train((torch.rand(4, 16), torch.rand(4, 16)), *[None] * 6, *lists)
+        sampling([0, 1], 2).train((torch.rand(4, 16), torch.rand(4, 16)), *[None] * 8, *lists)
