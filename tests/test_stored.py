@@ -10,7 +10,7 @@ from helpers import ROOT, At, interrupt, purity, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import Role
-from hogbatch_torch._model.checkpoint import load_checkpoint
+from hogbatch_torch._model.formats.checkpoint import load_checkpoint
 from hogbatch_torch._training import identity
 from hogbatch_torch._training.identity import settings_of
 

@@ -159,7 +159,7 @@ def phrases_command(args: Namespace) -> None:
     output = typed.get("output") or args.output
     require_replaceable(Path(output).expanduser(), PHRASES)
     import_torch()
-    from .._model.run_folder import require_outside_runs
+    from .._model.formats.run_folder import require_outside_runs
 
     require_outside_runs(Path(output).expanduser())
     phrases = hb.Phrases.find(

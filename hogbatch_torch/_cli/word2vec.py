@@ -119,10 +119,10 @@ def run(arguments: Sequence[str]) -> None:
     if is_first_rank:
         _check_outputs(config, flags)
     import_torch()
-    from .._model.classes import word_classes
-    from .._model.exports import export
+    from .._model.formats.exports import export
+    from .._model.formats.run_folder import save_run
     from .._model.model import contents_of
-    from .._model.run_folder import save_run
+    from .._model.word_classes import word_classes
     from .._training.output import rescuing
     from .._training.words import vocabulary_alone
 

@@ -20,9 +20,9 @@ from .._errors import HogBatchError
 from . import any_bytes
 from . import separators as cutting
 from .file import File
-from .foreign import refuse_container, refuse_lfs_pointer
 from .separators import EDGE_SEARCH, TEXT, Separators, recut, token_too_long
 from .small_text import text_encoding
+from .unreadable_kinds import refuse_container, refuse_lfs_pointer
 
 if sys.version_info >= (3, 14):
     from compression import zstd

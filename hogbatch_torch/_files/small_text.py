@@ -3,8 +3,8 @@
 import codecs
 
 from .._errors import HogBatchError
-from .foreign import refuse_container, refuse_lfs_pointer
 from .paths import PathLike, existing
+from .unreadable_kinds import refuse_container, refuse_lfs_pointer
 
 
 def text_encoding(head: bytes) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any
 import xxhash
 
 from .._errors import HogBatchError, MissingFileError
-from .foreign import refuse_lfs_pointer
+from .unreadable_kinds import refuse_lfs_pointer
 from .writing import atomic
 
 # A file has the oldest version that can hold it. Version 2 adds subwords and the tree to a model.

@@ -21,14 +21,13 @@ from .._errors import HogBatchError, OutputExistsError
 from .._files.paths import PathLike, existing
 from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
-from . import exports, fasttext_files
-from .checkpoint import CHECKPOINT
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
-from .gensim_objects import HINTS, to_gensim
-from .pickling import from_plain, to_plain
-from .queries import Queries
-from .run_folder import (
+from .formats import exports, fasttext
+from .formats.checkpoint import CHECKPOINT
+from .formats.gensim_objects import HINTS, to_gensim
+from .formats.pickles import from_plain, to_plain
+from .formats.run_folder import (
     claim,
     holds_same,
     load_run,
@@ -36,8 +35,9 @@ from .run_folder import (
     require_outside_runs,
     save_run,
 )
+from .formats.vector_files import load_vector_file
+from .queries import Queries
 from .texts import Texts
-from .vector_files import load_vector_file
 
 
 class Model(Queries, Texts):
@@ -194,7 +194,7 @@ class Model(Queries, Texts):
         """
         require_outside_runs(file := Path(os.path.expanduser(path)))
         if format and format.lower() == "fasttext":
-            return fasttext_files.write(file, self._contents)
+            return fasttext.write(file, self._contents)
         exports.export(file, self.words, self._first_vectors(), format, whitespace)
 
     def to_gensim(self) -> Any:

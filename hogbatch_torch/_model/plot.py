@@ -8,10 +8,10 @@ import torch
 
 from .._errors import HogBatchError, import_extra
 from .._files.paths import existing
-from .lettering import font_families, label
+from .formats.run_folder import read_metrics
 from .model import Model
+from .plot_labels import font_families, label
 from .queries import unit
-from .run_folder import read_metrics
 
 
 def _figure(width: float, height: float) -> Any:

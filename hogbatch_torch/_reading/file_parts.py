@@ -6,8 +6,8 @@ from pathlib import PurePosixPath
 from .._config import DataConfig
 from .._files import decoding
 from .._files.file import File
-from .._files.foreign import container_kind
 from .._files.paths import scratch_folder
+from .._files.unreadable_kinds import container_kind
 from .csv_files import CsvFile
 from .json_files import JsonFile, JsonLinesFile
 from .objects import Spool

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from .._config import DataConfig
 from .._errors import HogBatchError
 from .._files.file import File
-from .._files.foreign import refuse_lfs_pointer
+from .._files.unreadable_kinds import refuse_lfs_pointer
 from .._vocabulary.passage import Passage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 from .text_files import FilePart

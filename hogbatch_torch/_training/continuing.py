@@ -10,7 +10,7 @@ import xxhash
 
 from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
-from .._model.gensim_objects import from_gensim, is_gensims
+from .._model.formats.gensim_objects import from_gensim, is_gensims
 from .._model.model import Model, contents_of, load, model_of
 from .._model.tensors import row_slices
 from .._step.tables import Table

@@ -14,10 +14,9 @@ from .._console import log
 from .._errors import HogBatchError, WriteError
 from .._files.paths import cache_folder
 from .._files.writing import free_bytes, writing
-from .._model.checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
 from .._model.contents import Contents, stored_bytes
-from .._model.model import model_of
-from .._model.run_folder import (
+from .._model.formats.checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
+from .._model.formats.run_folder import (
     METRICS,
     UNCONFIRMED,
     claim,
@@ -26,6 +25,7 @@ from .._model.run_folder import (
     save_run,
     write_settings,
 )
+from .._model.model import model_of
 from .progress import Progress
 from .run import Run
 

@@ -17,8 +17,8 @@ from .._console import Bar, at_least, log, safe_message
 from .._corpus.group import Group
 from .._errors import HogBatchError, RankLostError
 from .._machine import default_threads, using_threads
+from .._model.formats.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
 from .._model.model import Model, model_of
-from .._model.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
 from .._ranks.gloo_group import join_group
 from .._step import backends
 from .evaluation import Evaluation

@@ -12,7 +12,7 @@ import hogbatch_torch as hb
 from hogbatch_torch._corpus.cache import Entry, tidy
 from hogbatch_torch._files.locks import Lock
 from hogbatch_torch._files.writing import atomic
-from hogbatch_torch._model.run_folder import claim
+from hogbatch_torch._model.formats.run_folder import claim
 
 local_flock = fcntl.flock
 

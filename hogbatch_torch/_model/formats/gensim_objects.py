@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._config import Config
-from .._errors import HogBatchError, import_extra
-from .._vocabulary.vocabulary import Vocabulary
-from .contents import Contents
+from ..._config import Config
+from ..._errors import HogBatchError, import_extra
+from ..._vocabulary.vocabulary import Vocabulary
+from ..contents import Contents
 
 HINTS = {
     "wv": "The model is its own vectors, so leave .wv out. to_gensim() gives KeyedVectors.",

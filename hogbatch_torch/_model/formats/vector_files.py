@@ -12,22 +12,22 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._config import Config, DataConfig
-from .._console import log
-from .._errors import HogBatchError
-from .._files.decoding import Decoder, opened
-from .._files.file import File, local_file
-from .._files.foreign import refuse_container
-from .._files.replacing import FASTTEXT_MAGIC
-from .._files.separators import LONGEST_TOKEN
-from .._files.small_text import text_encoding
-from .._machine import require_memory
-from .._vocabulary.arrays import binary_array, numbers_of
-from .._vocabulary.vocabulary import Vocabulary
-from . import fasttext_files, numpy_files
-from .contents import Contents
+from ..._config import Config, DataConfig
+from ..._console import log
+from ..._errors import HogBatchError
+from ..._files.decoding import Decoder, opened
+from ..._files.file import File, local_file
+from ..._files.replacing import FASTTEXT_MAGIC
+from ..._files.separators import LONGEST_TOKEN
+from ..._files.small_text import text_encoding
+from ..._files.unreadable_kinds import refuse_container
+from ..._machine import require_memory
+from ..._vocabulary.arrays import binary_array, numbers_of
+from ..._vocabulary.vocabulary import Vocabulary
+from ..contents import Contents
+from ..tensors import all_finite
+from . import fasttext, numpy_arrays
 from .exports import format_by_name
-from .tensors import all_finite
 
 _HEADER = re.compile(rb"\s*(\d{1,20})[ \t]+(\d{1,20})[ \t]*(?:\r\n|\n|\r|$)")
 _NUMBER = re.compile(rb"[-+]?(\d++\.?+\d*+|\.\d++)([eE][-+]?\d++)?")
@@ -279,10 +279,10 @@ def load_vector_file(
     given: dict[str, Any] = {"data.encoding": encoding, "data.errors": errors}
     charset = Config(**given).data
     with opened(file) as (head, _, _):
-        is_fasttext, is_numpy = head.startswith(FASTTEXT_MAGIC), numpy_files.MAGIC.match(head)
+        is_fasttext, is_numpy = head.startswith(FASTTEXT_MAGIC), numpy_arrays.MAGIC.match(head)
     words: list[Any]
     if is_fasttext:
-        raw_words, counts, tensors, config = fasttext_files.read(file)
+        raw_words, counts, tensors, config = fasttext.read(file)
         words = _decoded(file, raw_words, charset)
     elif format_ == "fasttext":
         raise HogBatchError(f"{path} is no fastText model. Load it without a format.")
@@ -290,7 +290,7 @@ def load_vector_file(
         raise HogBatchError(f"{path} is not in NumPy's format. Load it without a format.")
     else:
         if is_numpy:
-            words, matrix = numpy_files.read(file)
+            words, matrix = numpy_arrays.read(file)
         else:
             words, matrix = _read(file, format_, charset, limit or sys.maxsize)
         counts, tensors, config = np.zeros(len(words)), {"w_in": torch.from_numpy(matrix)}, None

@@ -17,17 +17,17 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import torch
 
-from .._config import Config
-from .._errors import HogBatchError
-from .._files.decoding import opened
-from .._files.file import File
-from .._files.replacing import FASTTEXT_MAGIC
-from .._files.writing import writing
-from .._vocabulary.subwords import Subwords
-from .._vocabulary.vocabulary import Vocabulary
-from .contents import Contents
+from ..._config import Config
+from ..._errors import HogBatchError
+from ..._files.decoding import opened
+from ..._files.file import File
+from ..._files.replacing import FASTTEXT_MAGIC
+from ..._files.writing import writing
+from ..._vocabulary.subwords import Subwords
+from ..._vocabulary.vocabulary import Vocabulary
+from ..contents import Contents
+from ..tensors import row_slices
 from .exports import output
-from .tensors import row_slices
 
 
 class _Header(NamedTuple):

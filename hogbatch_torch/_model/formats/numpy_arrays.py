@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import HogBatchError, MissingFileError
-from .._files.decoding import opened
-from .._files.file import File
-from .._files.versioned import reading
+from ..._errors import HogBatchError, MissingFileError
+from ..._files.decoding import opened
+from ..._files.file import File
+from ..._files.versioned import reading
 from .exports import file_beside
 
 MAGIC = re.compile(rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\0]{1,200}?\.npy")

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._config import Config, stored_values
-from .._files.versioned import reading
-from .._vocabulary.arrays import as_tensor
-from .._vocabulary.phrase_table import PhraseTable
-from .._vocabulary.vocabulary import Vocabulary
-from .contents import Contents
-from .tensors import read_tensors, write_tensors
+from ..._config import Config, stored_values
+from ..._files.versioned import reading
+from ..._vocabulary.arrays import as_tensor
+from ..._vocabulary.phrase_table import PhraseTable
+from ..._vocabulary.vocabulary import Vocabulary
+from ..contents import Contents
+from .tensor_file import read_tensors, write_tensors
 
 CHECKPOINT = "checkpoint.safetensors"
 _MOMENTUM = ("momentum_in", "momentum_out")

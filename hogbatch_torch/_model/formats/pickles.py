@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._config import Config, stored_values
-from .._files.versioned import check_version
-from .._vocabulary.phrase_table import PhraseTable
-from .._vocabulary.vocabulary import Vocabulary
-from .contents import Contents
+from ..._config import Config, stored_values
+from ..._files.versioned import check_version
+from ..._vocabulary.phrase_table import PhraseTable
+from ..._vocabulary.vocabulary import Vocabulary
+from ..contents import Contents
 
 
 def to_plain(contents: Contents) -> dict[str, Any]:

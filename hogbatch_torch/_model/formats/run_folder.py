@@ -9,18 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._config import Config
-from .._console import log
-from .._errors import HogBatchError, OutputExistsError
-from .._files.locks import Lock
-from .._files.replacing import PHRASES, TENSORS, Kind, is_replaceable, our_json
-from .._files.versioned import read_json, reading, write_json
-from .._files.writing import atomic, clear_partials, sync_folder, writing
-from .._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
-from .._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
+from ..._config import Config
+from ..._console import log
+from ..._errors import HogBatchError, OutputExistsError
+from ..._files.locks import Lock
+from ..._files.replacing import PHRASES, TENSORS, Kind, is_replaceable, our_json
+from ..._files.versioned import read_json, reading, write_json
+from ..._files.writing import atomic, clear_partials, sync_folder, writing
+from ..._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
+from ..._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
+from ..contents import Contents
 from .checkpoint import CHECKPOINT, load_checkpoint
-from .contents import Contents
-from .tensors import read_tensors, write_tensors
+from .tensor_file import read_tensors, write_tensors
 
 MATRICES = "model.safetensors"
 CONFIG = "config.yaml"

@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from .._errors import HogBatchError
-from .._files.replacing import BARE_MATRIX, VECTORS, Kind, require_replaceable
-from .._files.writing import atomic, writing
-from .._machine import require_memory
-from .tensors import all_finite, row_slices
+from ..._errors import HogBatchError
+from ..._files.replacing import BARE_MATRIX, VECTORS, Kind, require_replaceable
+from ..._files.writing import atomic, writing
+from ..._machine import require_memory
+from ..tensors import all_finite, row_slices
 
 _BY_SUFFIX = {
     ".bin": "binary",
