@@ -28,7 +28,7 @@ from hogbatch_torch._ranks.replica import Replica
 from hogbatch_torch._ranks.schedule import default_connections
 from hogbatch_torch._step.tables import Table
 from hogbatch_torch._training.preparation import prepare
-from hogbatch_torch._training.run import Run
+from hogbatch_torch._training.run_state import Run
 from hogbatch_torch._training.stepper import Stepper
 
 NODES, CORES, WORDS = 32, 36, 4_000_000_000

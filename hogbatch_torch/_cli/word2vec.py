@@ -123,7 +123,7 @@ def run(arguments: Sequence[str]) -> None:
     from .._model.formats.run_folder import save_run
     from .._model.model import contents_of
     from .._model.word_classes import word_classes
-    from .._training.output import rescuing
+    from .._training.saving import rescuing
     from .._training.words import vocabulary_alone
 
     contents = contents_of(hb.Trainer(config).fit()) if "-output" in flags else None

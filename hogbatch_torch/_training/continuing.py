@@ -16,7 +16,7 @@ from .._model.tensors import row_slices
 from .._step.tables import Table
 from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
-from .run import Run
+from .run_state import Run
 
 _NGRAM_KEYS = ("min_n", "max_n", "buckets")
 _INHERITED = ("architecture", "objective", "subwords", *(f"data.{key}" for key in CLEANUP_KEYS))

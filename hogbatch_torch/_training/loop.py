@@ -18,9 +18,9 @@ from .._errors import HogBatchError
 from .._ranks.averaging import Averaging
 from .._ranks.schedule import default_connections
 from .advice import warn_of_poor_settings
-from .itinerary import Cursor, Itinerary
 from .progress import Progress
-from .run import Run
+from .read_schedule import Cursor, ReadSchedule
+from .run_state import Run
 from .signals import Signals
 from .stepper import Outcome, Stepper
 
@@ -53,8 +53,11 @@ class Loop:
         self._run, self._group, self._signals = run, group, signals
         self._config, self._position, self._stop = run.config, run.position, stop
         self._total = run.total_words
-        self._itinerary = Itinerary(run, group.size)
-        self._own_part, active = self._itinerary.parts[group.rank], self._itinerary.active_ranks
+        self._read_schedule = ReadSchedule(run, group.size)
+        self._own_part, active = (
+            self._read_schedule.parts[group.rank],
+            self._read_schedule.active_ranks,
+        )
         self._cursor, self._confirmed_cursors = Cursor(), [Cursor()] * group.size
         assert self._config.threads is not None
         wanted = self._config.sync.connections or default_connections(self._config.threads)
@@ -85,7 +88,7 @@ class Loop:
         chunks = functools.partial(
             read_chunks,
             self._run.text,
-            self._itinerary.hands[self._group.rank],
+            self._read_schedule.shares_by_rank[self._group.rank],
             list(position.places),
             self._config.epochs,
             size,
@@ -137,7 +140,7 @@ class Loop:
 
     def mark_places(self) -> None:
         """Sets the position's places to those that go with its words."""
-        self._position.places = self._itinerary.places(self._confirmed_cursors)
+        self._position.places = self._read_schedule.places(self._confirmed_cursors)
 
     def progress(self) -> Progress:
         position = self._position

@@ -31,7 +31,7 @@ from .continuing import Earlier
 from .identity import Identity, former_settings, require_agreement, settings_of
 from .position import Position
 from .resuming import Resumption
-from .run import Run
+from .run_state import Run
 from .words import count_words, find_vocabulary, require_words
 
 _BYTES_PER_WORD = 250  # the tables that count, look up and sample it

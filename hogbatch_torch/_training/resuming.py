@@ -19,7 +19,7 @@ from .._model.tensors import row_slices
 from .._vocabulary.vocabulary import Vocabulary
 from .identity import Identity, changes
 from .position import Position
-from .run import Run
+from .run_state import Run
 
 T = TypeVar("T")
 

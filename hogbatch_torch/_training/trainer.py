@@ -23,10 +23,10 @@ from .._ranks.gloo_group import join_group
 from .._step import backends
 from .evaluation import Evaluation
 from .loop import Loop
-from .output import Output
 from .preparation import prepare
 from .progress import Progress
-from .run import Run
+from .run_state import Run
+from .saving import Saver
 from .signals import Signals, ending_for
 from .snapshots import Snapshots
 
@@ -111,12 +111,12 @@ class Trainer:
             self._evaluation = Evaluation(config if group.rank == 0 else Config())
             if self._run is None or self._is_out_of_step:
                 self._run, self._is_out_of_step = self._prepare(group), False
-            self._output = Output(folder, self._run)
+            self._saver = Saver(folder, self._run)
             signals = stack.enter_context(Signals())
             self._train(self._run, group, signals)
         if signals.received:
             raise ending_for(signals.received)
-        self._output.confirm()
+        self._saver.confirm()
         self._is_done = True
         return self.model
 
@@ -163,7 +163,7 @@ class Trainer:
                 run.position.is_saved = False
                 loop.mark_places()
                 self._summarise(run, group, loop)
-                self._output.checkpoint_alone()
+                self._saver.checkpoint_alone()
             raise
 
     def _train_and_save(self, run: Run, group: Group, loop: Loop, signals: Signals) -> None:
@@ -175,7 +175,7 @@ class Trainer:
 
         def checkpoint() -> None:
             self._summarise(run, group, loop)
-            self._output.try_checkpoint()
+            self._saver.try_checkpoint()
 
         with contextlib.closing(Bar("training", start.fraction)) as bar:
             report = functools.partial(self._report, run, group, bar)
@@ -187,7 +187,7 @@ class Trainer:
         if tally.is_cut_short:
             log.info(f"Stopped at {loop.progress().fraction:.0%}.")
             if not tally.failed or run.position.words > start.words:
-                self._output.checkpoint()
+                self._saver.checkpoint()
             if not tally.failed and not signals.received:  # another rank's
                 signals.received = signal.SIGTERM if tally.terminated else signal.SIGINT
             return
@@ -196,7 +196,7 @@ class Trainer:
                 f"Nothing was learnt: of the {run.position.epoch_words:,} words, no two stood in "
                 "one sentence after subsampling. Give a sentence per line, or set sample=0."
             )
-        self._output.finish()
+        self._saver.finish()
 
     def _report(
         self, run: Run, group: Group, bar: Bar, progress: Progress, is_last: bool = False
@@ -206,7 +206,7 @@ class Trainer:
             progress = replace(progress, scores=self._evaluation.score(run.contents))
         self._reported = progress
         bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
-        self._output.record(progress)
+        self._saver.record(progress)
         for callback in self._callbacks if group.rank == 0 else ():
             callback.on_progress(self, progress)
             for _ in range(math.floor(before), math.floor(progress.epoch)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._corpus.chunks import Chunk, Place
 from .._corpus.shares import deal
-from .run import Run
+from .run_state import Run
 
 
 class Cursor(NamedTuple):
@@ -20,13 +20,13 @@ class Cursor(NamedTuple):
         return cls(share, *chunk.places[share])
 
 
-class Itinerary:
+class ReadSchedule:
     def __init__(self, run: Run, ranks: int) -> None:
         self._start = list(run.position.places)
         pairs = zip(run.text.corpus.shares, self._start, strict=True)
         left = [share.size * (run.config.epochs - place.epoch) for share, place in pairs]
-        self.hands = deal(left, ranks)
-        loads = [sum(left[share] for share in hand) for hand in self.hands]
+        self.shares_by_rank = deal(left, ranks)
+        loads = [sum(left[share] for share in shares) for shares in self.shares_by_rank]
         self.parts = [load / max(sum(loads), 1) for load in loads]
         """Each rank's part of the work that is left."""
         self.active_ranks = max(1, sum(load > 0 for load in loads))
@@ -34,10 +34,10 @@ class Itinerary:
     def places(self, cursors: list[Cursor]) -> list[Place]:
         """A rank reads its shares in order, an epoch at a time, so its cursor tells all of them."""
         places = list(self._start)
-        for hand, cursor in zip(self.hands, cursors, strict=True):
+        for shares, cursor in zip(self.shares_by_rank, cursors, strict=True):
             # A share that is done stands at the start of its next epoch.
             epoch = cursor.epoch if cursor.ids else cursor.epoch - 1
-            for share in hand if cursor.share >= 0 else ():
+            for share in shares if cursor.share >= 0 else ():
                 if share == cursor.share:
                     reached = Place(cursor.epoch, cursor.ids)
                 else:

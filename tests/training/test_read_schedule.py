@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hogbatch_torch._corpus.chunks import Place, read_chunks
-from hogbatch_torch._training.itinerary import Cursor, Itinerary
+from hogbatch_torch._training.read_schedule import Cursor, ReadSchedule
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -18,13 +18,13 @@ def test_the_last_chunks_cursor_tells_the_places_of_all_chunks(seed):
         ids=lambda share: iter([np.zeros(sizes[share], np.int32)]),
     )
     position, config = SimpleNamespace(places=places), SimpleNamespace(epochs=3)
-    itinerary = Itinerary(SimpleNamespace(text=text, position=position, config=config), 2)
+    schedule = ReadSchedule(SimpleNamespace(text=text, position=position, config=config), 2)
     cursors = [Cursor(), Cursor()]
-    assert itinerary.places(cursors) == places
-    for rank, hand in enumerate(itinerary.hands):
-        for chunk in read_chunks(text, hand, list(places), 3, 70):
+    assert schedule.places(cursors) == places
+    for rank, shares in enumerate(schedule.shares_by_rank):
+        for chunk in read_chunks(text, shares, list(places), 3, 70):
             for share, place in chunk.places.items():
                 places[share] = place
             cursors[rank] = Cursor.after(chunk)
-            assert itinerary.places(cursors) == places
+            assert schedule.places(cursors) == places
     assert places == [Place(3)] * len(sizes)

@@ -27,7 +27,7 @@ from .._model.formats.run_folder import (
 )
 from .._model.model import model_of
 from .progress import Progress
-from .run import Run
+from .run_state import Run
 
 
 def _save_elsewhere(save: Callable[[Path], None]) -> Path | None:
@@ -57,13 +57,15 @@ def rescuing(contents: Contents, save: Callable[[Path], None]) -> Iterator[None]
         raise error from None
 
 
-class Output:
+class Saver:
     """Without a folder, it only keeps the metrics."""
 
     def __init__(self, folder: Path | None, run: Run) -> None:
         self._folder, self._run = folder, run
         # Where another rank than 0 may leave a checkpoint, if its node outlives rank 0's.
-        self._refuge = Path(run.config.output) if run.config.output and not folder else None
+        self._fallback_folder = (
+            Path(run.config.output) if run.config.output and not folder else None
+        )
         self._size = stored_bytes(run.contents.vocabulary, run.contents.subwords, run.config)
         self._warned_of: set[str] = set()
         # A finished run that is being replaced stays whole until the new one is.
@@ -107,10 +109,10 @@ class Output:
     def checkpoint_alone(self) -> None:
         """After a rank is lost. Of the survivors that share a disk, one will do."""
         self.checkpoint()
-        if self._refuge:
-            with contextlib.suppress(HogBatchError), claim(self._refuge):
-                require_nothing_to_lose(self._refuge, self._run.config.overwrite)
-                self._checkpoint_in(self._refuge)
+        if self._fallback_folder:
+            with contextlib.suppress(HogBatchError), claim(self._fallback_folder):
+                require_nothing_to_lose(self._fallback_folder, self._run.config.overwrite)
+                self._checkpoint_in(self._fallback_folder)
 
     def finish(self) -> None:
         contents, position = self._run.contents, replace(self._run.position, is_saved=True)
@@ -128,10 +130,13 @@ class Output:
         if self._folder:
             with contextlib.suppress(OSError):
                 (self._folder / UNCONFIRMED).unlink()
-        elif self._refuge:
+        elif self._fallback_folder:
             with contextlib.suppress(OSError, HogBatchError):
-                if peek_position(self._refuge).get("started") == self._run.position.started:
-                    (self._refuge / CHECKPOINT).unlink()
+                if (
+                    peek_position(self._fallback_folder).get("started")
+                    == self._run.position.started
+                ):
+                    (self._fallback_folder / CHECKPOINT).unlink()
 
     def _checkpoint_in(self, folder: Path) -> None:
         run = self._run
