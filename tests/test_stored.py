@@ -10,8 +10,8 @@ from helpers import ROOT, At, interrupt, purity, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import Role
-from hogbatch_torch._model.formats.checkpoint import load_checkpoint
 from hogbatch_torch._training import identity
+from hogbatch_torch._training.checkpoint import load_checkpoint
 from hogbatch_torch._training.identity import settings_of
 
 V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"

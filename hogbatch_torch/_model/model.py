@@ -24,7 +24,6 @@ from .._vocabulary.vocabulary import Vocabulary
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
 from .formats import exports, fasttext
-from .formats.checkpoint import CHECKPOINT
 from .formats.gensim_objects import HINTS, to_gensim
 from .formats.pickles import from_plain, to_plain
 from .formats.run_folder import (
@@ -35,6 +34,7 @@ from .formats.run_folder import (
     require_outside_runs,
     save_run,
 )
+from .formats.single_file import CHECKPOINT
 from .formats.vector_files import load_vector_file
 from .queries import Queries
 from .texts import Texts

@@ -13,10 +13,10 @@ from .._console import log
 from .._corpus.group import Group
 from .._errors import HogBatchError
 from .._files.versioned import read_json, reading
-from .._model.formats.checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position
 from .._model.formats.run_folder import UNCONFIRMED, finished_run_error, is_finished, load_run
 from .._model.tensors import row_slices
 from .._vocabulary.vocabulary import Vocabulary
+from .checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position
 from .identity import Identity, changes
 from .position import Position
 from .run_state import Run

@@ -15,7 +15,6 @@ from .._errors import HogBatchError, WriteError
 from .._files.paths import cache_folder
 from .._files.writing import free_bytes, writing
 from .._model.contents import Contents, stored_bytes
-from .._model.formats.checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
 from .._model.formats.run_folder import (
     METRICS,
     UNCONFIRMED,
@@ -26,6 +25,7 @@ from .._model.formats.run_folder import (
     write_settings,
 )
 from .._model.model import model_of
+from .checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
 from .progress import Progress
 from .run_state import Run
 

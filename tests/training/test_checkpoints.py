@@ -11,7 +11,7 @@ from helpers import HOGBATCH, At, interrupt, settings, topic_sentences, wait_for
 from interrupting import OPTIONS, assert_identical, train_until
 
 import hogbatch_torch as hb
-from hogbatch_torch._model.formats.checkpoint import CHECKPOINT
+from hogbatch_torch._training.checkpoint import CHECKPOINT
 
 
 @pytest.mark.parametrize(

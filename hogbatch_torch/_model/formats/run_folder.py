@@ -19,7 +19,7 @@ from ..._files.writing import atomic, clear_partials, sync_folder, writing
 from ..._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from ..._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
 from ..contents import Contents
-from .checkpoint import CHECKPOINT, load_checkpoint
+from .single_file import CHECKPOINT, load_single_file
 from .tensor_file import read_tensors, write_tensors
 
 MATRICES = "model.safetensors"
@@ -201,7 +201,7 @@ def load_run(folder: Path) -> Contents:
             )
 
         log.warning(f"{folder} is unfinished, so this is its last checkpoint.")
-        return load_checkpoint(folder).contents
+        return load_single_file(folder / CHECKPOINT)[0]
     summary = read_json(folder / SUMMARY)
     with reading(folder / SUMMARY):
         has_phrases = PHRASES_FILE in summary.pop("files")
