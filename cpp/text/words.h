@@ -1,6 +1,9 @@
 // Words cross as Arrow lays them out: one tensor of bytes, and one of the offsets between words.
 #pragma once
 
+#include <ATen/ops/from_blob.h>
+
+#include <memory>
 #include <string_view>
 
 #include "common/checks.h"
@@ -10,6 +13,13 @@ namespace hogbatch {
 inline std::string_view as_text(const at::Tensor& bytes) {
   const auto span = checked_span<uint8_t>("bytes", bytes);
   return {reinterpret_cast<const char*>(span.data()), span.size()};
+}
+
+// A tensor that takes over a string's or a vector's memory.
+template <typename Items>
+at::Tensor as_tensor(Items items, at::ScalarType type = at::kByte) {
+  const auto kept = std::make_shared<Items>(std::move(items));
+  return at::from_blob(kept->data(), {std::ssize(*kept)}, [kept](void*) {}, type);
 }
 
 class Words {

@@ -1,0 +1,72 @@
+"""The C++ clean-up, held to str.lower(), unicodedata and regular expressions."""
+
+import functools
+import re
+import sys
+import unicodedata
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hogbatch_torch as hb
+from hogbatch_torch._config import FirstEditionData
+from hogbatch_torch._vocabulary.cleanup import clean
+from hogbatch_torch._vocabulary.passage import Passage
+
+EVERY = [chr(c) for c in range(sys.maxunicode + 1) if not 0xD800 <= c < 0xE000 and c != 0xFEFF]
+FORMS = ["NFC", "NFKC", "NFD", "NFKD"]
+AWKWARD = (
+    "aA1٣ \n.,:'\u2019_-!¿ΣΣσİßẞǅªʰ\u00ad\u0345\u200c\u200d"
+    "e\u0301\u0323\u0327\u0308\u0344\u0b47\u0b3e\u0f73\u212b\u1e69ﬁ㌀½"
+    "\u1100\u1161\u11a8가각\U0001d15e\U0001e95e\udcff\udcfe\udce2"
+)
+texts = st.text(st.sampled_from(AWKWARD) | st.sampled_from(EVERY[:0x3000]), max_size=30)
+
+
+@functools.cache
+def category(letter):
+    return re.escape("".join(c for c in EVERY if unicodedata.category(c)[0] == letter))
+
+
+@functools.cache
+def punctuation(edition):
+    letter = rf"[\w{category('M')}\u200c\u200d]" if edition > 1 else r"\w"
+    stays = rf"(?<=['\u2019_-])(?<={letter}.)\w|(?<=\d[.,:])\d"
+    return re.compile(f"([{category('P')}])(?!{stays})")
+
+
+def cleaned(text, config=None, **keys):
+    passage = Passage(text.encode(errors="surrogateescape"))
+    return clean(passage, config or hb.Config(data=keys).data).data.decode(errors="surrogateescape")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_character_is_normalized_as_in_python(form):
+    text = "".join(c for c in EVERY if unicodedata.category(c) not in ("Cn", "Co"))
+    for given_text in (text, unicodedata.normalize("NFD", text)):
+        assert cleaned(given_text, normalize=form) == unicodedata.normalize(form, given_text)
+
+
+def test_every_character_is_lowercased_as_in_python_also_beside_a_sigma():
+    text = "".join(f"{c}Σ A{c}Σ AΣ{c} " for c in EVERY)
+    assert cleaned(text, lowercase=True) == text.lower()
+
+
+@pytest.mark.slow
+def test_every_character_is_split_off_by_the_rule():
+    text = "".join(f"{c}-{c}.{c} " for c in EVERY)
+    assert cleaned(text, split_punctuation=True) == punctuation(2).sub(r" \1 ", text)
+
+
+@settings(max_examples=600)
+@given(
+    texts, st.sampled_from([None, *FORMS]), st.booleans(), st.booleans(), st.sampled_from([1, 2])
+)
+def test_awkward_text_is_cleaned_as_in_python(text, form, lowercase, split, edition):
+    text = expected = text.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    expected = unicodedata.normalize(form, expected) if form else expected
+    expected = expected.lower() if lowercase else expected
+    expected = punctuation(edition).sub(r" \1 ", expected) if split else expected
+    keys = {"normalize": form, "lowercase": lowercase, "split_punctuation": split}
+    assert cleaned(text, FirstEditionData(**keys) if edition == 1 else None, **keys) == expected
