@@ -11,6 +11,9 @@ import hogbatch_torch as hb
 from hogbatch_torch import _native
 from hogbatch_torch._machine import using_threads
 
+# The hub's libraries read these on import, and test modules are imported before any fixture runs.
+os.environ |= {"HF_ENDPOINT": "http://127.0.0.1:9", "HF_UPDATE_DOWNLOAD_COUNTS": "0"}
+
 hypothesis.settings.register_profile(
     "quick",
     derandomize=True,
@@ -29,8 +32,6 @@ def isolated(tmp_path_factory):
         patch.setenv("HOGBATCH_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("HF_HOME", str(tmp_path_factory.mktemp("hf")))
         patch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path_factory.mktemp("inductor")))
-        patch.setenv("HF_ENDPOINT", "http://127.0.0.1:9")
-        patch.setenv("HF_UPDATE_DOWNLOAD_COUNTS", "0")
         patch.setenv("GLOO_SOCKET_IFNAME", "lo")
         patch.delenv("OMP_NUM_THREADS", raising=False)
         # A job in the background or under nohup ignores these, and training would too.
