@@ -1,8 +1,12 @@
 """One policy for all that can go wrong on a network, whichever client met it."""
 
+import contextlib
+import email.utils
+import math
 import re
 import time
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 from .._console import log, without_secrets
@@ -14,7 +18,7 @@ _RETRY_WAITS = (0.5, 1, 2, 4, 8)
 _LONGEST_WAIT = 900
 # The clients' errors share no base class.
 _CLIENTS = ("http", "huggingface_hub", "aiohttp", "boto")
-_LOCAL_COPY = "To train on a local copy, add data.source=PATH, where PATH is its file or folder."
+LOCAL_COPY = "To train on a local copy, add data.source=PATH, where PATH is its file or folder."
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -43,11 +47,23 @@ def _may_pass(error: Exception) -> bool:
     return is_from_network(error) and not isinstance(error, ValueError)
 
 
+def _date(text: str) -> datetime | None:
+    with contextlib.suppress(ValueError, OverflowError):
+        date = email.utils.parsedate_to_datetime(text)
+        return date if date.tzinfo else date.replace(tzinfo=UTC)
+    return None
+
+
 def _asked_wait(error: Exception) -> float | None:
     headers = getattr(_response(error), "headers", {})
-    asked = re.fullmatch(r"(\d{1,9})", headers.get("Retry-After", ""))
-    asked = asked or re.search(r"r=0;\s*t=(\d{1,9})", headers.get("RateLimit", ""))
-    return min(int(asked[1]), _LONGEST_WAIT) if asked else None
+    after = headers.get("Retry-After", "").strip()
+    seconds = re.fullmatch(r"(\d+(\.\d+)?)", after)
+    if seconds := seconds or re.search(r"\br=0;\s*t=(\d+)", headers.get("RateLimit", "")):
+        return min(float(seconds[1]), _LONGEST_WAIT)
+    if until := _date(after):
+        now = _date(headers.get("Date", "")) or datetime.now(UTC)  # our clock may be off
+        return min(math.ceil((until - now).total_seconds()), _LONGEST_WAIT)
+    return None
 
 
 def _problem(error: Exception) -> str:
@@ -58,7 +74,7 @@ def _problem(error: Exception) -> str:
 
 def failure(name: str, error: Exception) -> HogBatchError:
     status = getattr(_response(error), "status_code", None)
-    kind, remedy = HogBatchError, f"Check the address and the network. {_LOCAL_COPY}"
+    kind, remedy = HogBatchError, f"Check the address and the network. {LOCAL_COPY}"
     text = f"Cannot read {name}: {_problem(error)}"
     if status in (401, 403) or isinstance(error, PermissionError):
         remedy = "Check the login in the address, or for the hub its name and `hf auth login`."

@@ -148,6 +148,22 @@ def test_wait_that_the_server_asks_for_is_kept(monkeypatch, headers):
     assert waits == [240]
 
 
+@pytest.mark.parametrize(
+    "date, seconds",
+    [
+        ("Sun, 06 Nov 1994 08:49:37 GMT", 97),
+        ("Sunday, 06-Nov-94 08:49:37 GMT", 97),
+        ("Sun Nov  6 08:49:37 1994", 97),
+        ("Sun, 06 Nov 2094 08:49:37 GMT", 900),
+        ("soon", None),
+    ],
+)
+def test_a_date_to_wait_for_is_read_by_the_servers_clock(date, seconds):
+    error, headers = Exception(), {"Retry-After": date, "Date": "Sun, 06 Nov 1994 08:48:00 GMT"}
+    error.response = SimpleNamespace(status_code=503, headers=headers)
+    assert retrying._asked_wait(error) == seconds
+
+
 def test_benchmark_layout_from_disk_and_over_http(tmp_path):
     folder = tmp_path / "plain_text/train"
     folder.mkdir(parents=True)
