@@ -19,7 +19,7 @@ import pyarrow as pa
 from .._errors import HogBatchError
 from . import any_bytes
 from . import separators as cutting
-from .file import File
+from .file import File, will_read
 from .separators import EDGE_SEARCH, TEXT, Separators, recut, token_too_long
 from .small_text import text_encoding
 from .unreadable_kinds import refuse_container, refuse_lfs_pointer
@@ -192,6 +192,7 @@ class Decoder:
                 if self._start > own_end and self._whole_lines:
                     return  # all of this range lies within a line that began before it
                 stop = self._edge(stream, self._index + 1)
+                will_read(stream, [range(self._start, stop)])
                 stream.seek(self._start)
                 yield from self._decode(_pieces(stream, stop - self._start), "utf-8")
 

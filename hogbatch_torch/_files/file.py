@@ -48,6 +48,15 @@ class File:
             return False
 
 
+def will_read(stream: BinaryIO, spans: Iterable[range]) -> None:
+    """Tells a stream from `File.open` which bytes come next, so a remote one can download them.
+
+    It then makes few requests, and none for bytes beyond. A local file does not look at `spans`.
+    """
+    if announce := getattr(getattr(stream, "raw", None), "will_read", None):
+        announce(spans)
+
+
 def _stamp(path: str, status: os.stat_result) -> str:
     # The change time catches an edit whose modification time was put back.
     return f"{path} {status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"

@@ -2,27 +2,30 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import datasets
-import httpx2
 import huggingface_hub
 import pyarrow as pa
 import xxhash
+from datasets.iterable_dataset import ExamplesIterable
 
 from .._config import DataConfig
+from .._console import log
 from .._errors import HogBatchError
 from .._files.file import File
 from .data_sets import DatasetPart
-from .locations import find_files
+from .hub_client import HubClient
 from .parquet import ParquetFile
 from .part import Part, refuse_idle_keys
-from .remote_files import http_client
-from .retrying import failure, with_retries
+from .retrying import with_retries
 
 _CONVERTED = "refs/convert/parquet"
 _CSV_NAME = re.compile(r".*\.[ct]sv(\.(gz|bz2|xz|zst|lz4))?", re.IGNORECASE)
+_PARTIAL_CONVERSION = re.compile(r"(.*/partial[-/][^/]+)/\d+\.parquet")
+_MAKING_A_STREAM = threading.Lock()  # the first one changes the bases of its class
 
 
 class HubParquetFile(ParquetFile):
@@ -32,21 +35,70 @@ class HubParquetFile(ParquetFile):
     """
 
     def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
-        read = super().batches
+        with contextlib.closing(super().batches(groups)) as batches:  # type: ignore[type-var]
+            # `from_generator` would make a builder, which writes to the cache of `datasets`.
+            rows = ExamplesIterable(lambda: enumerate({"batch": batch} for batch in batches), {})
+            with _MAKING_A_STREAM:
+                stream = datasets.IterableDataset(rows)
+            yield from (row["batch"] for row in stream)
 
-        def rows() -> Iterator[dict[str, pa.RecordBatch]]:
-            return ({"batch": batch} for batch in read(groups))
 
-        return (row["batch"] for row in datasets.IterableDataset.from_generator(rows))
+class Hub:
+    """Opens the hf:// locations of one source."""
 
+    def __init__(self, first_url: str, config: DataConfig) -> None:
+        self._client, self._config = HubClient(first_url), config
+        self._known_as_partial: set[str] = set()
 
-def require_answer(url: str) -> None:
-    """A hub that answers at all is then waited for, however long it asks us to."""
-    with contextlib.suppress(httpx2.HTTPError):
-        try:
-            http_client().head(huggingface_hub.constants.ENDPOINT)
-        except httpx2.TimeoutException as error:
-            raise failure(url, error) from None
+    def files(self, url: str) -> list[File]:
+        files = self._client.files(url, self._config.edition)
+        self._warn_if_partial(file.name for file in files)
+        return files
+
+    def data_set(self, address: huggingface_hub.HfUri) -> Sequence[File | Part]:
+        url, config = address.to_uri(), self._config
+        if address.revision == _CONVERTED:
+            return self._converted_files(url) if config.edition > 1 else self.files(url)
+        builder = with_retries(url, lambda: _builder(address, config.subset))
+        # These name their commit, so they tell when the cache is stale.
+        files = builder.config.data_files
+        split = _choose("split", config.split, list(map(str, files)), url)
+        has_own_header = builder.name == "csv" and not (
+            builder.config.names or builder.config.column_names
+        )
+        if config.edition > 1 and has_own_header and all(map(_CSV_NAME.fullmatch, files[split])):
+            # The loader of `datasets` would turn cells such as NA into nothing.
+            return [file for name in files[split] for file in self.files(name)]
+        refuse_idle_keys(config, ("format", "delimiter", "quoted", "encoding"), "a hub data set")
+        self._warn_if_partial(files[split])
+        stream = with_retries(url, lambda: builder.as_streaming_dataset(split))
+        part = DatasetPart(stream, config, url)
+        part.stamp = part.identity = xxhash.xxh3_64_hexdigest(f"{files} {split}".encode())
+        return [part]
+
+    def _converted_files(self, url: str) -> list[File]:
+        """The hub's own copy, in SUBSET/SPLIT/0000.parquet. `datasets` sees no subsets there."""
+        by_split: dict[str, dict[str, list[File]]] = {}
+        for file in self._client.files(url, self._config.edition):
+            if file.name.endswith(".parquet"):
+                subset, folder = file.name.split("/")[-3:-1]
+                split = re.sub(r"^partial-|-part\d+$", "", folder)
+                by_split.setdefault(subset, {}).setdefault(split, []).append(file)
+        if not by_split:
+            raise HogBatchError(f"{url} has no Parquet files. Name the data set's own files.")
+        splits = by_split[_choose("subset", self._config.subset, list(by_split), url)]
+        files = splits[_choose("split", self._config.split, list(splits), url)]
+        self._warn_if_partial(file.name for file in files)
+        return files
+
+    def _warn_if_partial(self, names: Iterable[str]) -> None:
+        folders = {match[1] for name in names if (match := _PARTIAL_CONVERSION.fullmatch(name))}
+        for folder in sorted(folders - self._known_as_partial):
+            log.warning(
+                f"{folder} is a partial conversion: it holds only the first 5 GB of the split. "
+                "To train on all of it, name the data set's own files in data.source."
+            )
+        self._known_as_partial |= folders
 
 
 def data_set_address(url: str) -> huggingface_hub.HfUri | None:
@@ -66,39 +118,14 @@ def _choose(key: str, wanted: str | None, choices: Sequence[str], url: str) -> s
     return str(wanted)
 
 
-def _converted_files(url: str, config: DataConfig) -> list[File]:
-    """The hub's own copy, in SUBSET/SPLIT/0000.parquet. `datasets` sees no subsets there."""
-    by_split: dict[str, dict[str, list[File]]] = {}
-    for file in find_files(url, (), config.edition):
-        if file.name.endswith(".parquet"):
-            subset, folder = file.name.split("/")[-3:-1]
-            split = re.sub(r"^partial-|-part\d+$", "", folder)
-            by_split.setdefault(subset, {}).setdefault(split, []).append(file)
-    splits = by_split[_choose("subset", config.subset, list(by_split), url)]
-    return splits[_choose("split", config.split, list(splits), url)]
-
-
-def open_data_set(address: huggingface_hub.HfUri, config: DataConfig) -> Sequence[File | Part]:
-    url = address.to_uri()
-    if address.revision == _CONVERTED:
-        return _converted_files(url, config) if config.edition > 1 else find_files(url, (), 1)
-    # With its scheme, the name cannot be taken for a local folder.
-    builder: Any = with_retries(
-        url,
-        lambda: datasets.load_dataset_builder(
-            f"hf://datasets/{address.id}", config.subset, revision=address.revision
-        ),
-    )
-    # These name their commit, so they tell when the cache is stale.
-    files = builder.config.data_files
-    split = _choose("split", config.split, list(map(str, files)), url)
-    has_own_header = builder.name == "csv" and not (
-        builder.config.names or builder.config.column_names
-    )
-    if config.edition > 1 and has_own_header and all(map(_CSV_NAME.fullmatch, files[split])):
-        # The loader of `datasets` would turn cells such as NA into nothing.
-        return [file for name in files[split] for file in find_files(name, (), config.edition)]
-    refuse_idle_keys(config, ("format", "delimiter", "quoted", "encoding"), "a hub data set")
-    part = DatasetPart(with_retries(url, lambda: builder.as_streaming_dataset(split)), config, url)
-    part.stamp = part.identity = xxhash.xxh3_64_hexdigest(f"{files} {split}".encode())
-    return [part]
+def _builder(address: huggingface_hub.HfUri, subset: str | None) -> Any:
+    name = f"hf://datasets/{address.id}"  # with its scheme, it cannot be taken for a local folder
+    try:
+        return datasets.load_dataset_builder(name, subset, revision=address.revision)
+    except RuntimeError as error:
+        if "scripts are no longer supported" not in str(error):
+            raise
+        raise HogBatchError(
+            f"{name} is made by a script, and `datasets` runs none. If the hub has converted it, "
+            f"set data.source={name}@{_CONVERTED}"
+        ) from None

@@ -79,14 +79,21 @@ class _Disk:
             yield from (prefix + name for name in names if not is_hidden(name))
 
 
-class _Store:
-    def __init__(self, url: str) -> None:
+class Store:
+    """Files that fsspec reaches."""
+
+    def __init__(self, url: str, store: Any = None) -> None:
         import fsspec
 
         # A store that fsspec has kept would answer from its old listings.
-        self._store, self.pattern = fsspec.core.url_to_fs(url, skip_instance_cache=True)
-        self._url = url
+        new, self.pattern = fsspec.core.url_to_fs(url, skip_instance_cache=True)
+        self._url, self._store = url, store or new
         self._details: dict[str, Any] = {}
+
+    def stream(self, path: str, name: str, size: int) -> io.RawIOBase:
+        from .remote_files import store_stream
+
+        return store_stream(self._store, path, name, size)
 
     def matches(self, pattern: str) -> list[str]:
         try:
@@ -109,12 +116,10 @@ class _Store:
         ]
 
     def _file(self, path: str, details: dict[str, Any], named: bool) -> File:
-        from .remote_files import StoreStream
-
         name, size = without_secrets(self._store.unstrip_protocol(path)), details["size"]
         return File(
             name,
-            lambda: io.BufferedReader(StoreStream(self._store, path, name, size)),
+            lambda: io.BufferedReader(self.stream(path, name, size)),
             size,
             f"{self._url} {path} {details.get('blob_id') or self._store.ukey(path)}",
             seekable=True,
@@ -122,7 +127,7 @@ class _Store:
         )
 
 
-def _expand(pattern: str, place: _Disk | _Store, edition: int) -> list[File]:
+def _expand(pattern: str, place: _Disk | Store, edition: int) -> list[File]:
     no_data, left_out = _NO_DATA if edition > 1 else _NO_DATA_IN_FIRST_EDITION, set()
 
     def is_hidden(name: str) -> bool:
@@ -172,9 +177,11 @@ def _local(location: str, written: Collection[Path], edition: int) -> list[File]
         ) from None
 
 
-def _remote(url: str, edition: int) -> list[File]:
+def files_in_store(
+    url: str, edition: int, open_store: Callable[[str], Store] = Store
+) -> list[File]:
     def listing() -> list[File]:
-        store = _Store(url)
+        store = open_store(url)
         return _expand(store.pattern, store, edition)
 
     return with_retries(url, listing)
@@ -192,4 +199,6 @@ def find_files(location: str, written: Collection[Path], edition: int) -> list[F
         from .remote_files import http_file
 
         return [http_file(location)]
-    return _remote(location, edition) if is_url(location) else _local(location, written, edition)
+    if is_url(location):
+        return files_in_store(location, edition)
+    return _local(location, written, edition)

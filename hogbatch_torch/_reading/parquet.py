@@ -1,5 +1,6 @@
 """Parquet files, read by row group."""
 
+import itertools
 from collections.abc import Iterator
 
 import pyarrow as pa
@@ -7,7 +8,7 @@ import pyarrow.parquet as pq
 
 from .._config import DataConfig
 from .._errors import HogBatchError
-from .._files.file import File
+from .._files.file import File, will_read
 from .._files.unreadable_kinds import refuse_lfs_pointer
 from .._vocabulary.passage import Passage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
@@ -43,9 +44,22 @@ class ParquetFile(FilePart):
 
     def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
         with self._file.open() as stream:
+            will_read(stream, self._byte_ranges(groups))
             # Arrow's own threads would read our stream, and can then hang the interpreter at exit.
             reader = pq.ParquetFile(stream, metadata=self._metadata, pre_buffer=False)
             for group in groups:
                 yield from reader.iter_batches(
                     BATCH_ROWS, [group], [self._column], use_threads=False
                 )
+
+    def _byte_ranges(self, groups: range) -> Iterator[range]:
+        """Where the column lies in these row groups."""
+        leaves = [
+            number
+            for number in range(self._metadata.num_columns)
+            if f"{self._metadata.schema.column(number).path}.".startswith(f"{self._column}.")
+        ]
+        for group, leaf in itertools.product(groups, leaves):
+            chunk = self._metadata.row_group(group).column(leaf)
+            start = chunk.dictionary_page_offset or chunk.data_page_offset
+            yield range(start, start + chunk.total_compressed_size)

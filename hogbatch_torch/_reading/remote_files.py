@@ -2,9 +2,11 @@
 
 import functools
 import io
+import os
 import re
+import threading
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import httpx2
@@ -13,11 +15,15 @@ from .. import __version__
 from .._console import log, without_secrets
 from .._errors import HogBatchError
 from .._files.file import File
+from .read_ahead import LIMITS, ReadAhead
 from .retrying import with_retries
 
 _TIMEOUT = 20
 _SKIP_BY_READING = 1 << 20
-_MOST_READ_AHEAD = 8 << 20
+_LONG_RUN_BYTES = 8 << 20
+_RANGES_AT_ONCE = 4
+# A store such as FTP or an archive has one connection or one position for all of its files.
+_SERIAL_STORES = threading.RLock()
 
 
 @functools.cache
@@ -27,15 +33,32 @@ def http_client() -> httpx2.Client:
     return httpx2.Client(headers=headers, timeout=_TIMEOUT, follow_redirects=True)
 
 
+os.register_at_fork(after_in_child=http_client.cache_clear)
+
+
 class _RemoteStream(io.RawIOBase):
+    ranges_at_once = _RANGES_AT_ONCE
+
     def __init__(self, name: str, size: int | None) -> None:
         self.name, self.size = name, size
         self._position = self._start = 0
         self._held = memoryview(b"")  # the bytes from _start
+        self._ahead: ReadAhead | None = None
 
     @abstractmethod
     def fetch(self, position: int, wanted: int) -> bytes:
         """Any number of bytes from this position. None only at the end of the file."""
+
+    @abstractmethod
+    def download(self, span: range) -> bytes:
+        """All of these bytes. Several threads call this at once."""
+
+    def will_read(self, spans: Iterable[range]) -> None:
+        if self._ahead:
+            self._ahead.close()
+        if self.size is not None:
+            within = (range(span.start, min(span.stop, self.size)) for span in spans)
+            self._ahead = ReadAhead(self.download, within, self.ranges_at_once)
 
     def readable(self) -> bool:
         return True
@@ -53,62 +76,127 @@ class _RemoteStream(io.RawIOBase):
         if self.size is not None and self._position >= self.size:
             return 0
         if not 0 <= self._position - self._start < len(self._held):
-            data = with_retries(self.name, lambda: self._fetch_some(len(buffer)))
-            self._start, self._held = self._position, memoryview(data)
+            self._start, self._held = self._position, memoryview(b"")
+            planned = self._ahead.bytes_from(self._position) if self._ahead else None
+            self._held = planned or memoryview(self.fetch(self._position, len(buffer)))
         taken = self._held[self._position - self._start :][: len(buffer)]
         buffer[: len(taken)] = taken
         self._position += len(taken)
         return len(taken)
 
-    def _fetch_some(self, wanted: int) -> bytes:
-        data = self.fetch(self._position, wanted)
-        if not data and self.size is not None and self._position < self.size:
-            raise ConnectionError("the response ended early")
-        return data
+    def close(self) -> None:
+        if self._ahead:
+            self._ahead.close()
+        self._ahead, self._held = None, memoryview(b"")
+        super().close()
+
+    def _retrying(self, position: int, attempt: Callable[[], bytes]) -> bytes:
+        def checked() -> bytes:
+            if self.closed:  # which ends a download that nobody waits for
+                raise HogBatchError(f"{self.name} is no longer being read.")
+            if not (data := attempt()) and self.size is not None and position < self.size:
+                raise ConnectionError("the response ended early")
+            return data
+
+        return with_retries(self.name, checked)
 
 
-class StoreStream(_RemoteStream):
-    """A file of an fsspec store, whose own read-ahead would fetch a small share many times over."""
+class RangeStream(_RemoteStream):
+    """A file of which each request gives one range, or the start of it."""
 
-    def __init__(self, store: Any, path: str, name: str, size: int) -> None:
+    def __init__(self, name: str, size: int, request: Callable[[range], bytes]) -> None:
         super().__init__(name, size)
-        self._store, self._path = store, path
-        self._stream: Any = None
-        self._run_start = self._run_end = 0
+        self._request = request
+        self._run = range(0)
 
     def fetch(self, position: int, wanted: int) -> bytes:
+        """Requests grow while reads follow each other. A long run is taken to go on to the end."""
         assert self.size is not None
-        if self._stream is None:
-            self._stream = self._store.open(self._path, "rb", cache_type="none")
-        if position != self._run_end:
-            self._run_start = position
-        # A long run of small reads gets larger ones, which waste at most an eighth of it.
-        wanted = max(wanted, min((position - self._run_start) // 8, _MOST_READ_AHEAD))
-        self._stream.seek(position)
-        data = bytes(self._stream.read(min(wanted, self.size - position)))
-        if len(data) > min(wanted, self.size - position) and len(data) == self.size:
-            data = data[position:]  # the server ignored the range
-        self._run_end = position + len(data)
-        return data
+        start = self._run.start if position == self._run.stop else position
+        stop = min(position + max(wanted, 3 * (position - start)), self.size)
+        if stop - start > _LONG_RUN_BYTES and position > start:
+            self.will_read([range(position, self.size)])
+            stop = min(stop, position + wanted)
+        self._run = range(start, stop)
+        return self.download(range(position, stop))
+
+    def download(self, span: range) -> bytes:
+        pieces = []
+        with LIMITS.request():
+            while span:
+                piece = self._retrying(span.start, functools.partial(self._request, span))
+                if len(span) < len(piece) == self.size:  # the server ignored the range
+                    piece = piece[span.start : span.stop]
+                pieces.append(piece[: len(span)])
+                span = span[len(piece) :]
+        return b"".join(pieces)
+
+
+class _SerialStoreStream(RangeStream):
+    ranges_at_once = 1
+
+    def __init__(self, name: str, size: int, store: Any, path: str) -> None:
+        super().__init__(name, size, self._read_range)
+        self._open = functools.partial(store.open, path, "rb", cache_type="none")
+        self._file: Any = None
+
+    def _read_range(self, span: range) -> bytes:
+        with _SERIAL_STORES:
+            if self._file is None:
+                self._file = self._open()
+            self._file.seek(span.start)
+            return bytes(self._file.read(len(span)))
 
     def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
+        if self._file is not None:
+            with _SERIAL_STORES:
+                self._file.close()
         super().close()
+
+
+def store_stream(store: Any, path: str, name: str, size: int) -> io.RawIOBase:
+    """A file of an fsspec store, whose own read-ahead would fetch a small share many times over."""
+    if not store.async_impl:
+        return _SerialStoreStream(name, size, store, path)
+    return RangeStream(name, size, lambda span: store.cat_file(path, span.start, span.stop))
 
 
 class _HttpStream(_RemoteStream):
     """Seeks with range requests, or by reading ahead where the server has none."""
 
-    def __init__(self, url: str, size: int | None = None, strong_tag: str | None = None) -> None:
+    def __init__(
+        self,
+        url: str,
+        size: int | None = None,
+        strong_tag: str | None = None,
+        has_ranges: bool = False,
+        last_byte: int | None = None,
+    ) -> None:
         super().__init__(without_secrets(url), size)
-        self._url, self.strong_tag = url, strong_tag
+        self._url, self.strong_tag, self.has_ranges = url, strong_tag, has_ranges
+        self._last_byte = "" if last_byte is None else last_byte
         self._response: httpx2.Response | None = None
         self._pieces: Iterator[bytes] = iter(())
         self._received = 0
-        self.has_ranges = False
+
+    def will_read(self, spans: Iterable[range]) -> None:
+        if self.has_ranges:
+            self._disconnect()
+            super().will_read(spans)
+
+    def download(self, span: range) -> bytes:
+        own = _HttpStream(self._url, self.size, self.strong_tag, last_byte=span[-1])
+        with LIMITS.request(), own:
+            pieces = []
+            while span and not self.closed:
+                pieces.append(own.fetch(span.start, len(span))[: len(span)])
+                span = span[len(pieces[-1]) :]
+        return b"".join(pieces)
 
     def fetch(self, position: int, wanted: int) -> bytes:
+        return self._retrying(position, lambda: self._receive(position))
+
+    def _receive(self, position: int) -> bytes:
         gap = position - self._received
         is_fresh = self._response is None or gap < 0 or (self.has_ranges and gap > _SKIP_BY_READING)
         try:
@@ -130,7 +218,7 @@ class _HttpStream(_RemoteStream):
         self._disconnect()
         try:
             request = http_client().build_request(
-                "GET", self._url, headers={"Range": f"bytes={position}-"}
+                "GET", self._url, headers={"Range": f"bytes={position}-{self._last_byte}"}
             )
         except httpx2.InvalidURL:
             raise HogBatchError(f"{self.name} is not a valid URL. Check it.") from None
@@ -187,7 +275,7 @@ def http_file(url: str) -> File:
     stamp = f"{url} {first.size} {version}" if version and first.size is not None else None
     return File(
         first.name,
-        lambda: io.BufferedReader(_HttpStream(url, first.size, first.strong_tag)),
+        lambda: io.BufferedReader(_HttpStream(url, first.size, first.strong_tag, first.has_ranges)),
         first.size,
         stamp,
         seekable=first.has_ranges,

@@ -76,17 +76,16 @@ def _location_parts(
     locations: Locations, config: DataConfig, written: Collection[Path]
 ) -> list[Part]:
     found: list[File | Part] = []
-    has_splits = False
+    has_splits, hub = False, None
     for location in locations:
         if location.startswith("hf://"):
-            from . import hub
+            from .hub import Hub, data_set_address
 
-            hub.require_answer(location)
-            if address := hub.data_set_address(location):
-                found += hub.open_data_set(address, config)
-                has_splits = True
-                continue
-        found += find_files(location, written, config.edition)
+            hub, address = hub or Hub(location, config), data_set_address(location)
+            found += hub.data_set(address) if address else hub.files(location)
+            has_splits = has_splits or address is not None
+        else:
+            found += find_files(location, written, config.edition)
     if not has_splits:
         refuse_idle_keys(
             config, ("split", "subset"), "files. Name those of the split in data.source"
