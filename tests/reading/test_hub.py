@@ -1,123 +1,195 @@
-"""The hub, as a mock on loopback. Its client reads the address on import, hence processes."""
+"""The hub, as a mock on loopback."""
 
 import gzip
 import json
-import os
 import random
-import urllib.parse
-from pathlib import PurePosixPath
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
 
+import datasets
+import hub as benchmark
+import huggingface_hub
 import pytest
-from helpers import HOGBATCH, ROOT, TINY, counts_of, file_of, parquet, run, serve, settings
+from helpers import ROOT, cli, file_of, parquet, read
+from mock_hub import COMMIT, MockHub
 
 import hogbatch_torch as hb
+from hogbatch_torch._reading import hub_client, retrying
+from hogbatch_torch._reading.sources import open_source
 
-LM1B = ROOT / "configs/lm1b.yaml"
-COMMIT = "a" * 40
-QUICK = {"dim": 8, "epochs": 1, "eval.similarity": "[]", "eval.analogy": "[]"}
+NAME = "hf://datasets/someone/lines"
 LINES = [f"line {number} of the text" for number in range(20_000)]
-SHARDS = {"0000.parquet": parquet(LINES[:12_000]), "0001.parquet": parquet(LINES[12_000:])}
+SENTENCES = [line.split() for line in LINES]
+SHARDS = {
+    "train/0000.parquet": parquet(LINES[:12_000]),
+    "train/0001.parquet": parquet(LINES[12_000:]),
+}
 
 
-def mock_hub(files, repository="someone/lines", revision=COMMIT):
-    """The few routes of the hub's API that listing and reading a data set take."""
-    api, name = f"/api/datasets/{repository}", urllib.parse.quote(revision, safe="")
-    entries = [{"type": "file", "path": p, "size": len(c), "oid": p} for p, c in files.items()]
-    folders = {str(folder) for path in files for folder in PurePosixPath(path).parents}
-    entries += [{"type": "directory", "path": path, "oid": "0"} for path in folders - {"."}]
-    info = {"id": repository, "sha": revision, "siblings": [{"rfilename": path} for path in files]}
-    routes = {api: info, f"{api}/revision/{name}": info}
-    for folder in folders:
-        suffix = "" if folder == "." else "/" + urllib.parse.quote(folder, safe="")
-        below = [
-            entry
-            for entry in entries
-            if PurePosixPath(folder) in PurePosixPath(entry["path"]).parents
-        ]
-        routes[f"{api}/tree/{name}{suffix}"] = below
-    served = {route: json.dumps(content).encode() for route, content in routes.items()}
-    return served | {f"/datasets/{repository}/resolve/{name}/{p}": c for p, c in files.items()}
+@pytest.fixture
+def start_hub(monkeypatch, tmp_path):
+    """The hub's libraries read its address on import, so it is changed in each place."""
+    hubs, resolve = [], socket.getaddrinfo
+
+    def start(files, **options):
+        hubs.append(hub := MockHub(files, **options).__enter__())
+        for module in (huggingface_hub.constants, datasets.config):
+            for name in (
+                "ENDPOINT",
+                "HUGGINGFACE_CO_URL_TEMPLATE",
+                "HF_ENDPOINT",
+                "HUB_DATASETS_URL",
+            ):
+                if address := getattr(module, name, None):
+                    monkeypatch.setattr(module, name, re.sub(r"^\w+://[^/]+", hub.url, address))
+        return hub
+
+    def loopback_only(host, *arguments, **options):
+        if host != "127.0.0.1":
+            pytest.fail(f"a request was about to go to {host}")
+        return resolve(host, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+    monkeypatch.setattr(datasets.config, "USE_PARQUET_EXPORT", False)  # which asks another host
+    monkeypatch.setenv("HF_TOKEN", "hf_hunter2")
+    monkeypatch.setenv("HOGBATCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "datasets")
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DOWNLOAD_TIMEOUT", 1)
+    monkeypatch.setattr(retrying, "_RETRY_WAITS", (0.001,) * 5)
+    yield start
+    for hub in hubs:
+        hub.__exit__()
 
 
-def train(server, folder, *arguments, **options):
-    environment = os.environ | {
-        "HF_ENDPOINT": server.url,
-        "HF_TOKEN": "hf_hunter2",
-        "HF_HOME": str(folder / "hf"),
-    }
-    command = [*HOGBATCH, "train", *arguments, *settings(output="run", overwrite=True, **options)]
-    return run(*command, env=environment, cwd=folder)
+def text_of(source, pieces=1, threads=1):
+    """One pass, in which each part is cut into as many of `pieces` as it allows."""
+    parts = open_source(hb.Config(data={"source": source}).data)
+    shares = [(p, i, min(pieces, p.most_pieces)) for p in parts for i in range(pieces)]
 
+    def one(part, index, count):
+        return b"".join(p.data for p in part.passages(index, count)) if index < count else b""
 
-def counts_from(server, folder, source, *arguments):
-    result = train(server, folder, f"data.source={source}", *arguments, **TINY | {"epochs": 1})
-    assert result.returncode == 0, result.stderr
-    return counts_of(hb.load(folder / "run"))
-
-
-def test_benchmark_config_streams(tmp_path):
-    commit = hb.Config.from_yaml(LM1B).data.source.split("@")[1][:40]
-    files = {f"plain_text/train/{name}": content for name, content in SHARDS.items()}
-    with serve(mock_hub(files, "billion-word-benchmark/lm1b", commit)) as server:
-        result = train(server, tmp_path, LM1B, **QUICK)
-    assert result.returncode == 0, result.stderr
-    assert counts_of(hb.load(tmp_path / "run"))["text"] == len(LINES)
-    assert "hunter2" not in result.stderr + (tmp_path / "run/config.yaml").read_text()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("fault", [429, 503])
-def test_named_data_set_outlasts_a_fault_and_a_local_namesake(tmp_path, fault):
-    file_of(tmp_path, "local words", "someone/lines/train.txt")
-    with serve(
-        mock_hub({f"train/{name}": content for name, content in SHARDS.items()}), [fault] * 3
-    ) as server:
-        assert counts_from(server, tmp_path, "hf://datasets/someone/lines")["text"] == len(LINES)
+    with ThreadPoolExecutor(threads) as pool:
+        return b"".join(pool.map(one, *zip(*shares, strict=True)))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("revision", ["refs/convert/parquet", "refs%2Fconvert%2Fparquet"])
-def test_converted_branch_obeys_subset_and_split(tmp_path, revision):
-    folders = ["en/partial-train", "en/test", "de/train"]
-    files = {f"{folder}/0000.parquet": parquet([f"{folder} x"]) for folder in folders}
-    source = f"hf://datasets/someone/lines@{revision}"
-    with serve(mock_hub(files, revision="refs/convert/parquet")) as server:
-        assert set(counts_from(server, tmp_path, source, "data.subset=en")) == {folders[0], "x"}
-        assert (
-            "set data.subset to one of: de, en"
-            in train(server, tmp_path, f"data.source={source}").stderr
-        )
-
-
-@pytest.mark.slow
-def test_csv_cells_stay_as_typed(tmp_path):
-    with serve(
-        mock_hub({"train.csv": b"n,text\n1,NA\n2,007\n", "test.csv": b"n,text\n1,other\n"})
-    ) as server:
-        assert counts_from(server, tmp_path, "hf://datasets/someone/lines") == {"NA": 1, "007": 1}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["a.txt", "a.jsonl", "a.txt.gz", "a.parquet"])
-def test_a_pass_fetches_each_byte_about_once(tmp_path, name):
+def test_benchmark_config_at_a_hundredth_of_its_size(tmp_path):
     rng = random.Random(0)
-    lines = [rng.randbytes(60).hex(" ", 1) for _ in range(40_000)]
+    words = [rng.randbytes(3).hex() for _ in range(5000)]
+    corpus = file_of(tmp_path, "\n".join(" ".join(rng.choices(words, k=25)) for _ in range(5000)))
+    settings = ["dim=8", "epochs=2", "threads=4", "eval.similarity=[]", "eval.analogy=[]"]
+    figures = benchmark.measure(corpus, 9 * 34_000, settings, limit=100)
+    assert figures["words"] == 2 * 25 * 9 * 34_000
+    assert figures["refused"] == 0 and figures["downloads"] < 2.1
+
+
+def test_token_is_neither_shown_nor_saved(start_hub, tmp_path):
+    start_hub(SHARDS, faults={"resolve": [503]})
+    result = cli(
+        "train", f"data.source={NAME}/train", "dim=8", "epochs=1", f"output={tmp_path}/run"
+    )
+    assert result.code == 0 and "Retry" in result.err
+    assert "hunter2" not in result.err + (tmp_path / "run/config.yaml").read_text()
+    assert not (tmp_path / "datasets").exists()
+
+
+@pytest.mark.parametrize("kind", ["resolve", "cdn"])
+@pytest.mark.parametrize("fault", [429, 503, "stall"])
+def test_downloads_outlast_faults(start_hub, monkeypatch, kind, fault):
+    monkeypatch.setattr(hub_client, "_TIMEOUT", 0.2)
+    start_hub(SHARDS, faults={kind: [fault, None, None, fault, "drop"]})
+    assert read(f"{NAME}/train/*.parquet", cache=False) == SENTENCES
+
+
+def test_a_listing_that_stalls_is_tried_again_also_in_a_new_session(start_hub, monkeypatch):
+    monkeypatch.setattr(hub_client, "_TIMEOUT", 0.2)
+    hub = start_hub(SHARDS, faults={"api": ["stall"], "list": ["stall"]})
+    client = hub_client.HubClient(NAME)
+    huggingface_hub.close_session()
+    assert len(client.files(f"{NAME}/train/*.parquet", 2)) == 2 and hub.requests["list"] >= 2
+
+
+def test_the_rate_limit_is_waited_out(start_hub, messages):
+    hub = start_hub(SHARDS, limit=10, window_seconds=1)
+    assert text_of(f"{NAME}/train", pieces=5, threads=10).decode().splitlines() == LINES
+    assert 0 < hub.refused <= 8 and any("429" in text and "in 1 s" in text for text in messages)
+
+
+def test_named_data_set_outlasts_a_fault_and_a_local_namesake(start_hub, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    file_of(tmp_path, "local words", "someone/lines/train.txt")
+    start_hub(SHARDS, faults={"api": [None, 503]})
+    assert read(NAME) == SENTENCES
+
+
+@pytest.mark.parametrize("revision", ["refs/convert/parquet", "refs%2Fconvert%2Fparquet"])
+def test_converted_branch_obeys_subset_and_split(start_hub, revision, messages):
+    folders = ["en/partial-train", "en/test", "de/train"]
+    start_hub({f"{folder}/0000.parquet": parquet([f"{folder} x"]) for folder in folders})
+    with pytest.raises(hb.HogBatchError, match="set data.subset to one of: de, en"):
+        read(f"{NAME}@{revision}")
+    assert read(f"{NAME}@{revision}", subset="en", split="test") == [["en/test", "x"]]
+    assert not any("partial" in text for text in messages)
+    assert read(f"{NAME}@{revision}", subset="en") == [["en/partial-train", "x"]]
+    assert sum("only the first 5 GB" in text for text in messages) == 1
+
+
+@pytest.mark.parametrize("path", ["", "/en/partial-train", "/*/*/*.parquet"])
+def test_a_partial_conversion_is_named_however_it_is_reached(start_hub, messages, path):
+    start_hub({f"en/partial-train/000{number}.parquet": parquet(["a b"]) for number in range(2)})
+    read(f"{NAME}@{COMMIT}{path}")
+    assert sum("en/partial-train is a partial conversion" in text for text in messages) == 1
+
+
+def test_a_data_set_with_a_script_points_to_its_converted_branch(start_hub):
+    start_hub({"lines.py": b"import datasets\n", "README.md": b"# lines\n"})
+    with pytest.raises(hb.HogBatchError, match=f"data.source={NAME}@refs/convert/parquet$"):
+        read(NAME)
+
+
+@pytest.mark.parametrize("library", [huggingface_hub.constants, datasets.config])
+@pytest.mark.parametrize("path", ["", "/train"])
+def test_offline_mode_sends_nothing(start_hub, monkeypatch, library, path):
+    hub = start_hub(SHARDS)
+    monkeypatch.setattr(library, "HF_HUB_OFFLINE", True)
+    with pytest.raises(hb.HogBatchError, match="offline mode.*local copy"):
+        read(NAME + path)
+    assert not hub.requests
+
+
+def test_csv_cells_stay_as_typed(start_hub):
+    start_hub({"train.csv": b"n,text\n1,NA\n2,007\n", "test.csv": b"n,text\n1,other\n"})
+    assert read(NAME) == [["NA"], ["007"]]
+
+
+def test_files_of_one_folder_are_listed_once(start_hub):
+    hub = start_hub({f"{number}.txt": b"a b" for number in range(5)})
+    assert len(read([f"{NAME}/{number}.txt" for number in range(5)])) == 5
+    assert hub.requests["list"] == 1
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.jsonl", "a.txt.gz", "a.parquet"])
+@pytest.mark.parametrize("longest_range", [None, 500_000])
+def test_a_pass_fetches_each_byte_about_once_in_few_requests(start_hub, name, longest_range):
+    rng = random.Random(0)
+    lines = [rng.randbytes(60).hex(" ", 4) for _ in range(20_000)]
     content = {
         "a.txt": lambda: "\n".join(lines).encode(),
         "a.jsonl": lambda: "\n".join(json.dumps({"text": line}) for line in lines).encode(),
         "a.txt.gz": lambda: gzip.compress("\n".join(lines).encode(), 1),
         "a.parquet": lambda: parquet(lines),
     }[name]()
-    with serve(mock_hub({name: content}), cap=3_000_000) as server:
-        counts = counts_from(server, tmp_path, f"hf://datasets/someone/lines@{COMMIT}/{name}")
-    print(f"{name}: {server.sent / len(content) / 2:.3f} times its bytes in each of two passes")
-    assert sum(counts.values()) == 60 * 40_000 and server.sent <= 2 * 1.2 * len(content)
+    hub = start_hub({name: content}, longest_range=longest_range)
+    assert (
+        text_of(f"{NAME}/{name}", pieces=3, threads=3).decode().split() == " ".join(lines).split()
+    )
+    assert hub.bytes_sent <= 1.2 * len(content) and hub.requests["resolve"] <= 14
 
 
-@pytest.mark.slow
-def test_hub_out_of_reach_says_how_to_use_a_local_copy(tmp_path):
-    with serve({}) as server:
-        pass
-    result = train(server, tmp_path, LM1B)
-    assert result.returncode == 1
-    assert "local copy, add data.source=PATH" in result.stderr and "Traceback" not in result.stderr
+def test_hub_out_of_reach_says_how_to_use_a_local_copy(start_hub, tmp_path):
+    start_hub({}).__exit__()
+    result = cli("train", ROOT / "configs/lm1b.yaml", f"output={tmp_path}/run")
+    assert result.code == 1 and "local copy, add data.source=PATH" in result.err
