@@ -12,9 +12,10 @@ from .._errors import HogBatchError, MissingFileError
 from .unreadable_kinds import refuse_lfs_pointer
 from .writing import atomic
 
-# A file has the oldest version that can hold it. Version 2 adds subwords and the tree to a model.
+# A file that holds a model has the newest version. The other JSON files have not changed since the
+# first. docs/formats.md says what each version added.
 FORMAT_VERSION = 1
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 
 def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:

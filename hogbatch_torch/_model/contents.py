@@ -29,7 +29,8 @@ def matrix_rows(
 def stored_bytes(vocabulary: Vocabulary, subwords: Subwords | None, config: Config) -> int:
     """About how much room a model takes as a run folder or as a checkpoint."""
     rows = matrix_rows(vocabulary, subwords, config)
-    words = vocabulary.tokens.nbytes + 16 * len(vocabulary) + 4 * rows.get("w_ngrams", 0)
+    # A run folder has the words twice: with the matrices, and in vocab.json.
+    words = 2 * (vocabulary.tokens.nbytes + 12 * len(vocabulary)) + 4 * rows.get("w_ngrams", 0)
     return 4 * config.dim * sum(rows.values()) + words + (1 << 16)
 
 
@@ -52,10 +53,6 @@ class Contents:
     @property
     def has_tree(self) -> bool:
         return self.config is not None and has_tree(self.config)
-
-    @property
-    def format_version(self) -> int:
-        return 2 if self.has_tree or self.subwords is not None else 1
 
     def matrices(self) -> dict[str, torch.Tensor]:
         matrices = {"w_in": self.w_in, "w_out": self.w_out, "w_ngrams": self.w_ngrams}
@@ -93,14 +90,20 @@ class Contents:
 
     @classmethod
     def of_tensors(
-        cls, vocabulary: Vocabulary, tensors: dict[str, torch.Tensor], **rest: Any
+        cls,
+        vocabulary: Vocabulary,
+        tensors: dict[str, torch.Tensor],
+        limit: int | None = None,
+        **rest: Any,
     ) -> "Contents":
+        """With a `limit`, only the first words, and the tensors may lack the others' rows."""
         contents = cls(vocabulary, tensors["w_in"], tensors.get("w_out"), **rest)
         if (config := contents.config) and (config.subwords or "w_ngrams" in tensors):
             subwords = Subwords(config.min_n, config.max_n, config.buckets, tensors.get("buckets"))
             contents = replace(contents, subwords=subwords, w_ngrams=tensors["w_ngrams"])
         elif "w_ngrams" in tensors:
             raise ValueError("it has n-grams, but no config that tells their lengths")
+        contents = contents if limit is None else contents.first_words(limit)
         contents.check_shapes()
         return contents
 

@@ -270,17 +270,22 @@ def load(
     errors: str = "strict",
     encoding: str = "utf-8",
     limit: int | None = None,
+    mmap: bool = False,
 ) -> Model:
     """Opens a run folder, a NumPy export, or the vectors of word2vec, gensim, fastText or GloVe.
 
     For a file, `format` is "text" or "binary", `encoding` is that of its words, and
     `errors="replace"` accepts bytes that do not decode. `limit` keeps only so many of the first
     words, which are the most frequent ones.
+
+    The model is read into memory, and does not depend on its file after that. `mmap=True` maps a
+    run or a fastText model instead. Its file must then not be written to: the vectors would change,
+    or the process would crash.
     """
     if limit is not None and (not isinstance(limit, numbers.Integral) or limit < 1):
         raise HogBatchError(f"limit must be a whole number from 1 up, not {limit!r}.")
     if (found := existing(path)).is_dir():
-        contents = load_run(found)
+        contents = load_run(found, limit, mmap)
     else:
         contents = load_vector_file(found, format, errors, encoding, limit)
     return model_of(contents if limit is None else contents.first_words(limit))

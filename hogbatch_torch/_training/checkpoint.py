@@ -30,7 +30,7 @@ class Checkpoint(NamedTuple):
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     contents, position, momentum = checkpoint
     tensors = dict(zip(_MOMENTUM, momentum, strict=False))
-    save_single_file(folder / CHECKPOINT, contents, {"state": position}, tensors, version=1)
+    save_single_file(folder / CHECKPOINT, contents, {"state": position}, tensors)
 
 
 def peek_position(folder: Path) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,12 +16,17 @@ from .._files.paths import PathLike, existing
 from .._files.small_text import read_small_text
 from .._files.versioned import FORMAT_VERSION, read_json, reading
 from .._files.writing import atomic
-from .._native import classes
-from .arrays import binary_array, integer_array, numbers_of, words_from_tensors, words_to_tensors
+from .._native import classes, ops
+from .arrays import (
+    as_tensor,
+    binary_array,
+    integer_array,
+    numbers_of,
+    words_from_tensors,
+    words_to_tensors,
+)
 
 VOCABULARY_FILE = "vocab.json"
-
-_WORDS_PER_WRITE = 1 << 14
 
 Word = str | int
 
@@ -77,6 +82,10 @@ class Vocabulary:
             digest.update(tensor.numpy().data)
         return digest.hexdigest()
 
+    def has_same_entries(self, other: "Vocabulary") -> bool:
+        is_same_kind = self.integers == other.integers
+        return is_same_kind and self.tokens == other.tokens and (self.counts == other.counts).all()
+
     def lookup(self) -> Any:
         return classes._Lookup(*words_to_tensors(self.tokens))
 
@@ -92,25 +101,14 @@ class Vocabulary:
         return cls(tokens, tensors["counts"].numpy(), integers, corpus)
 
     def save(self, path: Path) -> None:
-        """In parts, since all words as Python's strings would be a run's peak of memory."""
-        parts = [
-            slice(start, start + _WORDS_PER_WRITE)
-            for start in range(0, len(self), _WORDS_PER_WRITE)
-        ]
-        lists = {
-            "words": (replace(self, tokens=self.tokens[part]).words() for part in parts),
-            "counts": (self.counts[part].tolist() for part in parts),
-        }
+        """C++ spells the lists. As Python's strings, they would be a run's peak of memory."""
+        words = ops._json_words(*words_to_tensors(self.tokens), not self.integers)
+        counts = ops._json_numbers(as_tensor(np.ascontiguousarray(self.counts, np.int64)))
+        start = json.dumps({"format_version": FORMAT_VERSION, "corpus": self.corpus})[:-1]
         with atomic(path) as file:
-            file.write(
-                json.dumps({"format_version": FORMAT_VERSION, "corpus": self.corpus})[:-1].encode()
-            )
-            for key, pieces in lists.items():
-                file.write(f', "{key}": ['.encode())
-                for number, items in enumerate(pieces):
-                    text = json.dumps(items, ensure_ascii=False)[1:-1]
-                    file.write((f", {text}" if number else text).encode())
-                file.write(b"]")
+            file.write(start.encode())
+            for key, items in (("words", words), ("counts", counts)):
+                file.writelines([f', "{key}": ['.encode(), items.numpy().data, b"]"])
             file.write(b"}\n")
 
     @classmethod

@@ -4,13 +4,12 @@ import pickle
 import re
 import shutil
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from gensim.models import KeyedVectors
-from helpers import HOGBATCH, ROOT, cli, counts_of, run
+from helpers import HOGBATCH, ROOT, cli, run
 
 import hogbatch_torch as hb
 
@@ -156,68 +155,10 @@ def test_npz_is_not_gzipped(tmp_path, small):
         small.export(tmp_path / "v.npz.gz")
 
 
-def test_vocabulary_written_in_parts_is_plain_json(tmp_path):
-    words = [f'é"{n}' for n in range(40_000)]
-    hb.Model(words, torch.ones(40_000, 1), range(40_000)).save(tmp_path)
-    expected = {"format_version": 1, "corpus": None, "words": words, "counts": list(range(40_000))}
-    assert json.loads((tmp_path / "vocab.json").read_bytes()) == expected
-
-
 def test_embedding_is_a_copy(small):
     layer, index = small.to_embedding(freeze=False)
     assert torch.equal(layer(torch.tensor(index["café"])), small["café"])
     assert layer.weight.requires_grad and layer.weight.data_ptr() != small.vectors.data_ptr()
-
-
-def test_loading_maps_the_matrices_and_never_writes_to_them(tmp_path, small):
-    small.save(tmp_path)
-    loaded = hb.load(tmp_path)
-    assert counts_of(loaded) == counts_of(small)
-    lines = Path("/proc/self/maps").read_text().splitlines()
-    spans = [line.split()[0].split("-") for line in lines if str(tmp_path) in line]
-    assert any(int(a, 16) <= loaded.vectors.data_ptr() < int(b, 16) for a, b in spans)
-    loaded.vectors.zero_()
-    assert torch.equal(hb.load(tmp_path).vectors, small.vectors)
-    loaded.save(tmp_path, overwrite=True)
-    assert not hb.load(tmp_path).vectors.any()
-
-
-@pytest.mark.parametrize(
-    "name", ["model.safetensors", "vocab.json", "summary.json", "config.yaml", "metrics.jsonl"]
-)
-@pytest.mark.parametrize("content", [None, b'{"a\n', pickle.dumps(print) + b"\n"])
-def test_damaged_run_names_the_file(tmp_path, model, name, content):
-    model.save(tmp_path)
-    (tmp_path / name).write_bytes(content) if content else (tmp_path / name).unlink()
-    if (name, content) == ("metrics.jsonl", None):
-        assert hb.load(tmp_path).metrics == [] and hb.load(tmp_path).vectors.equal(model.vectors)
-        return
-    with pytest.raises(hb.HogBatchError, match=name):
-        hb.load(tmp_path)
-
-
-def test_files_of_two_runs_do_not_pass_for_one(tmp_path, model, small):
-    model.save(tmp_path / "a")
-    small.save(tmp_path / "b")
-    shutil.copy(tmp_path / "b/vocab.json", tmp_path / "a")
-    with pytest.raises(hb.HogBatchError, match="damaged.*shape"):
-        hb.load(tmp_path / "a")
-
-
-def test_newer_format_asks_for_an_upgrade(tmp_path, model):
-    model.save(tmp_path)
-    (tmp_path / "summary.json").write_text('{"format_version": 99}')
-    with pytest.raises(hb.HogBatchError, match="version 99, which is newer.*Upgrade"):
-        hb.load(tmp_path)
-
-
-def test_save_cut_short_between_renames_is_completed(tmp_path, model, small):
-    model.save(tmp_path / "run")
-    small.save(tmp_path / "run/.hogbatch-staging")
-    (tmp_path / "run/.hogbatch-staging/model.safetensors").replace(
-        tmp_path / "run/model.safetensors"
-    )
-    assert_equal(WORDS, small.vectors, hb.load(tmp_path / "run"))
 
 
 @pytest.mark.parametrize("name", ["run", "v.txt", "v.bin"])

@@ -126,10 +126,12 @@ def test_only_other_content_is_a_change_of_text(tmp_path, corpus, touch):
 
 def test_signal_during_the_last_save_leaves_the_command_to_succeed(tmp_path, corpus, monkeypatch):
     command = ["train", f"data.source={corpus}", *settings(output=tmp_path, **OPTIONS)]
-    write = run_folder.write_tensors
+    write = run_folder.save_single_file
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(
-            run_folder, "write_tensors", lambda *a: signal.raise_signal(signal.SIGTERM) or write(*a)
+            run_folder,
+            "save_single_file",
+            lambda *a: signal.raise_signal(signal.SIGTERM) or write(*a),
         )
         cli(*command)
     before = {file: file.read_bytes() for file in tmp_path.glob("[!.]*")}

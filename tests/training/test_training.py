@@ -116,7 +116,7 @@ def test_small_chunks_do_not_cut_sentences(monkeypatch):
 def test_run_folder(tmp_path, corpus):
     model = hb.train(corpus, output=tmp_path, **TINY)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    expected = {"format_version": 1, "words": 120_000, "vocab_size": 200, "threads": 1, "ranks": 1}
+    expected = {"format_version": 3, "words": 120_000, "vocab_size": 200, "threads": 1, "ranks": 1}
     assert summary.items() >= expected.items()
     assert summary["words_per_second"] == pytest.approx(120_000 / summary["train_seconds"])
     matrices = safetensors.torch.load_file(tmp_path / "model.safetensors")

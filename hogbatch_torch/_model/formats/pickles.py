@@ -2,18 +2,19 @@
 
 from typing import Any
 
-from ..._config import Config, stored_values
-from ..._files.versioned import check_version
+from ..._config import stored_values
+from ..._files.versioned import NEWEST_VERSION, check_version
 from ..._vocabulary.phrase_table import PhraseTable
 from ..._vocabulary.vocabulary import Vocabulary
 from ..contents import Contents
+from .single_file import stored_config
 
 
 def to_plain(contents: Contents) -> dict[str, Any]:
     contents.own_all()
     vocabulary = contents.vocabulary
     return {
-        "format_version": contents.format_version,
+        "format_version": NEWEST_VERSION,
         "words": vocabulary.words(),
         "counts": vocabulary.counts.tolist(),
         "corpus": vocabulary.corpus,
@@ -32,7 +33,7 @@ def from_plain(state: dict[str, Any]) -> Contents:
     return Contents.of_tensors(
         Vocabulary.of(state["words"], state["counts"], state["corpus"]),
         state["matrices"],
-        config=state["config"] and Config(**state["config"]),
+        config=stored_config(state["config"]),
         phrases=state["phrases"] and PhraseTable.from_json(state["phrases"]),
         metrics=state["metrics"],
         summary=state["summary"],

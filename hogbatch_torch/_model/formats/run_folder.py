@@ -6,21 +6,23 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..._config import Config
+import xxhash
+
+from ..._config import Config, plain_values
 from ..._console import log
 from ..._errors import HogBatchError, OutputExistsError
 from ..._files.locks import Lock
 from ..._files.replacing import PHRASES, TENSORS, Kind, is_replaceable, our_json
-from ..._files.versioned import read_json, reading, write_json
+from ..._files.versioned import NEWEST_VERSION, read_json, reading, write_json
 from ..._files.writing import atomic, clear_partials, sync_folder, writing
 from ..._vocabulary.phrase_table import PHRASES_FILE, PhraseTable
 from ..._vocabulary.vocabulary import VOCABULARY_FILE, Vocabulary
 from ..contents import Contents
-from .single_file import CHECKPOINT, load_single_file
-from .tensor_file import read_tensors, write_tensors
+from .single_file import CHECKPOINT, load_single_file, read_model_tensors, save_single_file, unpack
 
 MATRICES = "model.safetensors"
 CONFIG = "config.yaml"
@@ -28,6 +30,10 @@ METRICS = "metrics.jsonl"
 SUMMARY = "summary.json"
 # The summary comes last: it marks the run as finished.
 _RUN_FILES = (MATRICES, VOCABULARY_FILE, PHRASES_FILE, CONFIG, METRICS, SUMMARY)
+# Note [Copies]
+# model.safetensors holds all that decides the vectors. These files repeat parts of it, for people
+# and for other programs. It has their checksums, so that loading need not parse them.
+_COPIES = (VOCABULARY_FILE, PHRASES_FILE, CONFIG)
 _STAGING = ".hogbatch-staging"
 _CONFIG_HEADER = "# The settings of a hogbatch-torch run. format_version:"
 UNCONFIRMED = ".hogbatch-unconfirmed"
@@ -114,9 +120,14 @@ def write_settings(folder: Path, contents: Contents) -> None:
     """The files that are there while a run is under way."""
     with atomic(folder / CONFIG) as file:
         settings = contents.config.to_yaml() if contents.config else ""
-        file.write(f"{_CONFIG_HEADER} {contents.format_version}\n{settings}".encode())
+        file.write(f"{_CONFIG_HEADER} {NEWEST_VERSION}\n{settings}".encode())
     with atomic(folder / METRICS) as file:
         file.writelines(f"{json.dumps(record)}\n".encode() for record in contents.metrics)
+
+
+def _checksum(path: Path) -> str:
+    with reading(path):
+        return xxhash.xxh3_64_hexdigest(path.read_bytes())
 
 
 def save_run(folder: Path, contents: Contents, position: dict[str, Any] | None = None) -> None:
@@ -124,21 +135,22 @@ def save_run(folder: Path, contents: Contents, position: dict[str, Any] | None =
 
     With a `position`, the run is left UNCONFIRMED.
     """
-    contents.require_finite()
     staging = folder / _STAGING
     try:
-        write_tensors(staging / MATRICES, contents.tensors(), contents.format_version)
         contents.vocabulary.save(staging / VOCABULARY_FILE)
         if contents.phrases is not None:
             contents.phrases.save(staging / PHRASES_FILE)
         write_settings(staging, contents)
+        copies = {name: _checksum(staging / name) for name in _COPIES if (staging / name).exists()}
+        bare = replace(contents, metrics=[], summary={})
+        save_single_file(staging / MATRICES, bare, {"copies": copies}, {})
         sizes = {"vocab_size": len(contents.vocabulary), "dim": contents.w_in.shape[1]}
         files = sorted(path.name for path in staging.iterdir())
         if position is not None:
             write_json(staging / UNCONFIRMED, {"position": position})
         with writing(folder):
             (folder / UNCONFIRMED).unlink(missing_ok=True)
-        facts = sizes | {"files": files, "format_version": contents.format_version}
+        facts = sizes | {"files": files, "format_version": NEWEST_VERSION}
         write_json(staging / SUMMARY, contents.summary | facts, indent=2)
     except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
@@ -189,7 +201,58 @@ def _read_config(folder: Path) -> Config | None:
     return None if is_empty else Config.from_yaml(folder / CONFIG)
 
 
-def load_run(folder: Path) -> Contents:
+def _check_copy(path: Path, contents: Contents) -> None:
+    """For a copy whose bytes have changed, perhaps only in their layout. See Note [Copies]."""
+    if path.name == CONFIG:
+        edited, stored = (
+            plain_values(c or Config()) for c in (_read_config(path.parent), contents.config)
+        )
+        if keys := [key for key in stored if edited[key] != stored[key]]:
+            log.warning(
+                f"{path} has been changed ({', '.join(keys[:5])}{', ...' * (len(keys) > 5)}). The "
+                "model keeps the settings that it was trained with."
+            )
+        return
+    if path.name == PHRASES_FILE:
+        is_same = PhraseTable.load(path) == contents.phrases
+    else:
+        is_same = Vocabulary.load(path).has_same_entries(contents.vocabulary)
+    if not is_same:
+        raise HogBatchError(
+            f"{path} is damaged, edited or from another run: it differs in shape or content from "
+            f"what was saved with {MATRICES}. Restore the run's files from a copy. To give vectors "
+            "other words, use Model(words, vectors)."
+        )
+
+
+def _load_finished(folder: Path, limit: int | None, mmap: bool) -> Contents:
+    summary = read_json(folder / SUMMARY)
+    with reading(folder / SUMMARY):
+        has_phrases, version = PHRASES_FILE in summary.pop("files"), int(summary["format_version"])
+    with reading(folder / MATRICES):
+        tensors = read_model_tensors(folder / MATRICES, limit, mmap)
+        # Before version 3, the other files were the only place for the words and the settings.
+        if version < 3 and "details" not in tensors:
+            return Contents.of_tensors(
+                Vocabulary.load(folder),
+                tensors,
+                limit,
+                config=_read_config(folder),
+                phrases=PhraseTable.load(folder) if has_phrases else None,
+                metrics=read_metrics(folder),
+                summary=summary,
+            )
+        contents, details = unpack(tensors, limit)
+        for name in _COPIES:
+            if name in details["copies"] and _checksum(folder / name) != details["copies"][name]:
+                whole = Vocabulary.from_tensors(tensors, contents.vocabulary.integers)
+                _check_copy(folder / name, replace(contents, vocabulary=whole))
+    if limit is not None:
+        summary["vocab_size"] = len(contents.vocabulary)
+    return replace(contents, metrics=read_metrics(folder), summary=summary)
+
+
+def load_run(folder: Path, limit: int | None = None, mmap: bool = False) -> Contents:
     if is_finished(folder / _STAGING):
         with claim(folder):
             pass
@@ -201,17 +264,5 @@ def load_run(folder: Path) -> Contents:
             )
 
         log.warning(f"{folder} is unfinished, so this is its last checkpoint.")
-        return load_single_file(folder / CHECKPOINT)[0]
-    summary = read_json(folder / SUMMARY)
-    with reading(folder / SUMMARY):
-        has_phrases = PHRASES_FILE in summary.pop("files")
-    with reading(folder / MATRICES):
-        tensors = read_tensors(folder / MATRICES)
-        return Contents.of_tensors(
-            Vocabulary.load(folder),
-            tensors,
-            config=_read_config(folder),
-            phrases=PhraseTable.load(folder) if has_phrases else None,
-            metrics=read_metrics(folder),
-            summary=summary,
-        )
+        return load_single_file(folder / CHECKPOINT, limit, mmap)[0]
+    return _load_finished(folder, limit, mmap)
