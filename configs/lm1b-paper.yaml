@@ -17,7 +17,7 @@ minibatch: window
 batch_size: 11
 share_negatives: 1
 private_rows: 0
-allow_bf16: false
+precision: float32
 
 eval:
   similarity: [ws353, simlex999]

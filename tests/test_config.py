@@ -79,6 +79,18 @@ def test_choices_may_be_spelt_in_any_case():
     )
 
 
+def test_allow_bf16_is_an_older_spelling_of_precision(tmp_path):
+    config = hb.Config(allow_bf16=False)
+    assert config == hb.Config(precision="float32") and not config.allow_bf16
+    assert config.replace(allow_bf16=True).precision == "auto"
+    assert load(tmp_path, "allow_bf16: false\n", precision="auto").precision == "auto"
+    assert load(tmp_path, "precision: float32\nallow_bf16: true\n").precision == "float32"
+    config.allow_bf16 = True
+    assert config.precision == "auto"
+    with pytest.raises(hb.HogBatchError, match="allow_bf16='maybe'"):
+        hb.Config(allow_bf16="maybe")
+
+
 def test_a_boolean_is_no_number():
     with pytest.raises(hb.HogBatchError, match="dim=True"):
         hb.Config(dim=True)

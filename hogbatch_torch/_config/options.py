@@ -75,7 +75,8 @@ class Options(TypedDict, total=False):
     batch_size: int
     share_negatives: int | None
     private_rows: int | None
-    allow_bf16: bool
+    precision: Literal["auto", "float32"]
+    allow_bf16: bool  # an older spelling of precision
     threads: int | None
     distributed: bool
     seed: int

@@ -15,6 +15,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -186,6 +187,18 @@ _SECTIONS: dict[str, type[_Section]] = {
 }
 
 
+def _by_key(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Under dotted keys, and with `precision` for its older spelling `allow_bf16`."""
+    flat = flatten(values, _SECTIONS)
+    if "allow_bf16" in flat:
+        try:
+            is_allowed = TypeAdapter(bool).validate_python(value := flat.pop("allow_bf16"))
+        except ValidationError:
+            raise HogBatchError(f"allow_bf16={value!r}: should be true or false.") from None
+        flat["precision"] = flat.get("precision", "auto") if is_allowed else "float32"
+    return flat
+
+
 class Config(_Section, metaclass=ListingKeys):
     """The settings of a run. Sections are given as dicts, or key by key as "data.column".
 
@@ -240,7 +253,7 @@ class Config(_Section, metaclass=ListingKeys):
     """How many distant windows share negatives: 8 unless set. If set, `auto` means `window`."""
     private_rows: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=0, le=65_536)
     """The most frequent rows of which each thread trains a copy. Default: by threads and counts."""
-    allow_bf16: Annotated[bool, Role.LOCAL] = True
+    precision: Annotated[Literal["auto", "float32"], Role.LOCAL] = "auto"
     """Whether products may have 8-bit factors, or must be float32. The weights always are."""
     threads: Annotated[Int | None, Role.LOCAL] = Field(default=None, ge=1, le=1_024)
     """The threads per rank. Default: the cores that the process may use."""
@@ -267,7 +280,7 @@ class Config(_Section, metaclass=ListingKeys):
 
         nested: dict[str, Any] = {}
         lines = []
-        for key, value in flatten(values, _SECTIONS).items():
+        for key, value in _by_key(values).items():
             if key not in KEYS:
                 lines.append(complaint(key, unknown_key(key, KEYS)))
                 continue
@@ -289,17 +302,26 @@ class Config(_Section, metaclass=ListingKeys):
             rule = f"min_n={self.min_n} is more than max_n={self.max_n}. Lower it, or raise max_n."
             raise HogBatchError(complaint("min_n", rule))
 
+    @property
+    def allow_bf16(self) -> bool:
+        """An older spelling of `precision`: False is "float32"."""
+        return self.precision == "auto"
+
+    @allow_bf16.setter
+    def allow_bf16(self, value: bool) -> None:
+        self.precision = _by_key({"allow_bf16": value})["precision"]
+
     @classmethod
     def from_yaml(cls, path: PathLike, /, **overrides: "Unpack[Options]") -> Self:
         """Reads a config file. `overrides` take the place of its values."""
         values, places = read_yaml(path)
-        changes = flatten(overrides, _SECTIONS)
+        changes = _by_key(overrides)
         places = {key: place for key, place in places.items() if key not in changes}
-        return cls(places, **flatten(values, _SECTIONS) | changes)
+        return cls(places, **_by_key(values) | changes)
 
     def replace(self, /, **changes: "Unpack[Options]") -> Self:
         """A copy with some keys changed."""
-        return type(self)(**given_values(self) | flatten(changes, _SECTIONS))
+        return type(self)(**given_values(self) | _by_key(changes))
 
     def to_yaml(self) -> str:
         """The config as a file. Credentials, and objects given from Python, are left out."""

@@ -133,7 +133,7 @@ def _automatic_method(config: Config, workload: Workload) -> Method:
     has_few_words = np.count_nonzero(workload.kept) < _FEWEST_WORDS_TO_SHARE
     # On graphs and sessions, blocks find communities less well than windows do.
     suits_blocks = not has_few_words and not workload.has_ids
-    if suits_blocks and config.allow_bf16 and not has_tree(config):
+    if suits_blocks and config.precision == "auto" and not has_tree(config):
         backend = fastest_sound_backend()
         if _is_block_faster(config, backend):
             return _block_method(config, backend, workload.ranks)
@@ -148,6 +148,6 @@ def choose_method(config: Config, workload: Workload) -> Method:
         case "window":
             return _window_method(config, config.batch_size, workload.ranks)
         case "block":
-            backend = fastest_sound_backend() if config.allow_bf16 else PLAIN
+            backend = fastest_sound_backend() if config.precision == "auto" else PLAIN
             return _block_method(config, backend, workload.ranks)
     return _automatic_method(config, workload)

@@ -26,7 +26,7 @@ needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bi
         ("avx2", "avx2", {"dim": 2000}, TEXT, "window"),
         ("avx512", "avx2", {}, TEXT, "window"),
         ("default", "plain", {}, TEXT, "window"),
-        ("avx512", "amx", {"allow_bf16": False}, TEXT, "window"),
+        ("avx512", "amx", {"precision": "float32"}, TEXT, "window"),
         ("avx512", "amx", {"batch_size": 20}, TEXT, "window"),
         ("avx512", "amx", {"share_negatives": 8}, TEXT, "window"),
         ("avx512", "amx", {"minibatch": "window", "lr": 0.5}, SKEWED, "window"),
@@ -70,7 +70,7 @@ def test_every_backend_learns_and_is_reported(corpus, monkeypatch, backend, arch
 
 
 def test_refusing_narrow_products_gives_float32(corpus):
-    summary = hb.train(corpus, minibatch="block", allow_bf16=False, **TINY).summary
+    summary = hb.train(corpus, minibatch="block", precision="float32", **TINY).summary
     assert (summary["backend"], summary["bf16"]) == ("plain", False)
 
 
