@@ -26,10 +26,10 @@ from hogbatch_torch._corpus.group import Group
 from hogbatch_torch._ranks.averaging import Averaging
 from hogbatch_torch._ranks.replica import Replica
 from hogbatch_torch._ranks.schedule import default_connections
+from hogbatch_torch._step.stepper import Stepper
 from hogbatch_torch._step.tables import Table
 from hogbatch_torch._training.preparation import prepare
 from hogbatch_torch._training.run_state import Run
-from hogbatch_torch._training.stepper import Stepper
 
 NODES, CORES, WORDS = 32, 36, 4_000_000_000
 PAPERS_WORDS_PER_SECOND = 100e6  # it reports "over" this

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from hogbatch_torch._cli import main
-from hogbatch_torch._training.stepper import Stepper
+from hogbatch_torch._step.stepper import Stepper
 
 train_chunk = Stepper.train
 

@@ -14,7 +14,7 @@ from helpers import At
 
 import hogbatch_torch as hb
 from hogbatch_torch._ranks.averaging import Averaging
-from hogbatch_torch._training.stepper import Stepper
+from hogbatch_torch._step.stepper import Stepper
 
 RANK = int(os.environ["RANK"])
 seen = Counter()

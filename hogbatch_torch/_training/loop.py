@@ -17,12 +17,12 @@ from .._corpus.prefetch import Prefetch
 from .._errors import HogBatchError
 from .._ranks.averaging import Averaging
 from .._ranks.schedule import default_connections
+from .._step.stepper import Outcome, Stepper
 from .advice import warn_of_poor_settings
 from .progress import Progress
 from .read_schedule import Cursor, ReadSchedule
 from .run_state import Run
 from .signals import Signals
-from .stepper import Outcome, Stepper
 
 _FINAL_LR = 1e-4
 # An untrained model has log 2, and no sound run goes far above that.

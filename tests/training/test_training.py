@@ -23,7 +23,7 @@ from helpers import (
 
 import hogbatch_torch as hb
 from hogbatch_torch._corpus import counting
-from hogbatch_torch._training.stepper import Stepper
+from hogbatch_torch._step.stepper import Stepper
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ import torch
 
 from .._console import log
 from .._native import ops
-from .._step.layout import keep_probabilities
-from .._step.method import Workload, choose_method, mean_contexts, negatives_drawn
-from .._step.tables import Table, padded, zeros_on_huge_pages
-from .run_state import Run
+from .._training.run_state import Run
+from .layout import keep_probabilities
+from .method import Workload, choose_method, mean_contexts, negatives_drawn
+from .tables import Table, padded, zeros_on_huge_pages
 
 # Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
 _MULTIPLY_ADDS_PER_CHUNK = 4e9
