@@ -28,6 +28,7 @@ from hogbatch_torch._ranks.replica import Replica
 from hogbatch_torch._ranks.schedule import default_connections
 from hogbatch_torch._step.stepper import Stepper
 from hogbatch_torch._step.tables import Table
+from hogbatch_torch._training.planning import plan_run
 from hogbatch_torch._training.preparation import prepare
 from hogbatch_torch._training.run_state import Run
 
@@ -63,13 +64,14 @@ def timed(spent: Counter, owner: type, method: str):
 
 def training_rate(run: Run) -> float:
     """Of one core, with the step that 32 ranks take."""
-    stepper, shares = Stepper(run, NODES), range(len(run.text.corpus.shares))
+    stepper = Stepper(plan_run(run, Unconnected(), NODES), run.counts, run.tables)
+    shares = range(len(run.text.corpus.shares))
     ids = np.concatenate([piece for share in shares for piece in run.text.ids(share)])
     # The first half lists the whole vocabulary, and wakes the memory.
-    first, second = np.array_split(ids, 2)
-    stepper.train(first, 0, 0, (0.025, 0.025))
+    first, second = torch.from_numpy(ids).tensor_split(2)
+    stepper.train(first, 0, (0.025, 0.025))
     started = time.process_time()
-    return stepper.train(second, 0, 1, (0.025, 0.025)).words / (time.process_time() - started)
+    return stepper.train(second, 1, (0.025, 0.025)).words / (time.process_time() - started)
 
 
 def sync_costs(tables: list[Table]) -> dict[str, float]:

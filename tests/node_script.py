@@ -13,7 +13,7 @@ train_chunk = Stepper.train
 
 def recording(self, ids, *rest):
     with open("trained", "a") as file:
-        print(os.environ["RANK"], os.environ["WORLD_SIZE"], (ids >= 0).sum(), file=file)
+        print(os.environ["RANK"], os.environ["WORLD_SIZE"], int((ids >= 0).sum()), file=file)
     if not Path("../hurry").exists():
         time.sleep(float(os.environ.get("DAWDLE", 0.03)))
     return train_chunk(self, ids, *rest)

@@ -21,7 +21,7 @@ def least_syncs(config: Config, ranks: int) -> float:
     return float((256 if has_tree(config) else 64) * ranks**0.75)
 
 
-def _scale_and_momentum(config: Config, ranks: int) -> tuple[float, float]:
+def scale_and_momentum(config: Config, ranks: int) -> tuple[float, float]:
     """A mean divides each rank's progress by `ranks`. Learning rate and momentum restore it."""
     sync, with_tree = config.sync, has_tree(config)
     if sync.momentum is not None or sync.lr_scale is not None or (ranks <= 2 and not with_tree):
@@ -43,7 +43,7 @@ class Schedule:
 
     @classmethod
     def of(cls, config: Config, ranks: int, total_words: int, chunk_words: int) -> "Schedule":
-        lr_scale, momentum = _scale_and_momentum(config, ranks)
+        lr_scale, momentum = scale_and_momentum(config, ranks)
         own_words = total_words / ranks
         every = config.sync.every_words or max(
             256, min(4 * chunk_words, int(own_words / least_syncs(config, ranks)))

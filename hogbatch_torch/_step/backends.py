@@ -63,6 +63,11 @@ def _fault_of(backend: str) -> str | None:
     return None if is_right else "its result for a test block differs from the plain back end's"
 
 
+def is_sound(backend: str) -> bool:
+    """Whether it may run here, and passes its check."""
+    return backend in candidates() and not _fault_of(backend)
+
+
 def fastest_sound_backend() -> str:
     for backend in candidates():
         if backend == PLAIN or not (fault := _fault_of(backend)):

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from .._config import Config, has_tree
-from .._model.contents import matrix_rows
 from .._native import ops
 from .._vocabulary.row_lists import RowLists
 from .._vocabulary.subwords import Subwords
@@ -48,11 +47,12 @@ def input_layout(vocabulary: Vocabulary, subwords: Subwords | None, kept: np.nda
     return Layout(visits, RowLists(ngrams.offsets, ngrams.rows + len(vocabulary)))
 
 
-def output_layout(vocabulary: Vocabulary, config: Config, kept: np.ndarray) -> Layout:
+def output_layout(counts: np.ndarray, config: Config, kept: np.ndarray) -> Layout:
+    """`counts` shape the tree, if there is one."""
     if not has_tree(config):
         return Layout(kept)
-    words = len(vocabulary)
-    first_node = matrix_rows(vocabulary, None, config)["w_out"] - words
-    paths = RowLists(*ops._huffman_paths(torch.tensor(vocabulary.counts)))
+    words = len(counts)
+    first_node = words if config.objective == "both" else 0
+    paths = RowLists(*ops._huffman_paths(torch.tensor(counts)))
     visits = np.concatenate([kept[:first_node], paths.totals(kept.repeat(2), words)])
     return Layout(visits, RowLists(paths.offsets, paths.rows + first_node))

@@ -4,14 +4,16 @@ docs/performance.md has the measurements behind each choice.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .._config import Config, given_values, has_tree
+from .._console import log
+from .._errors import HogBatchError
 from .._native import kernel
-from .backends import PLAIN, fastest_sound_backend
+from .backends import PLAIN, fastest_sound_backend, is_sound
 
 # With fewer, a word meets too few distinct negatives, and analogies suffer.
 _FEWEST_BLOCK_NEGATIVES = 24
@@ -56,8 +58,10 @@ class Workload(NamedTuple):
 
     kept: np.ndarray
     """How often each word survives subsampling in an epoch."""
-    has_ids: bool
-    ranks: int
+    has_ids: bool = False
+    ranks: int = 1
+    lr_scale: float = 1.0
+    """The factor on each rank's learning rate."""
 
 
 def window_keys(config: Config) -> list[str]:
@@ -70,8 +74,30 @@ def asked_minibatch(config: Config) -> str:
     return "window" if config.minibatch == "auto" and window_keys(config) else config.minibatch
 
 
+def check_step_keys(config: Config) -> None:
+    """Refuses keys that ask for a step which does not exist."""
+    if config.architecture == "cbow" and config.algorithm == "hogwild":
+        raise HogBatchError(
+            "algorithm=hogwild is a skip-gram baseline. For the original CBOW, leave algorithm "
+            "out and set share_negatives=1."
+        )
+    if config.minibatch == "block" and config.algorithm == "hogwild":
+        raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
+    if config.minibatch == "block" and has_tree(config):
+        raise HogBatchError(
+            "The words of a block share negatives, and cannot share paths in a tree. With "
+            f"objective={config.objective}, leave minibatch out."
+        )
+    if config.minibatch == "block" and (keys := window_keys(config)):
+        log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
+
+
 def default_lr(config: Config) -> float:
     return 0.05 if config.architecture == "cbow" else 0.025
+
+
+def starting_lr(config: Config) -> float:
+    return config.lr or default_lr(config)
 
 
 def negatives_drawn(config: Config) -> int:
@@ -96,11 +122,15 @@ def _block_method(config: Config, backend: str, ranks: int) -> Method:
     return Method("block", cbow, backend, block_words=words, block_negatives=negatives)
 
 
-def _window_method(config: Config, batch_size: int, ranks: int) -> Method:
+def _window_method(config: Config, workload: Workload) -> Method:
     cbow = config.architecture == "cbow"
+    takes_pairs = asked_minibatch(config) == "auto" and (
+        _has_few_words(workload) or _window_load(config, workload) > _MOST_WINDOW_LOAD
+    )
+    batch_size = 1 if takes_pairs else config.batch_size
     # In text order, a word's n-grams serve all its windows, and paths are not shared anyway.
     has_lanes = not config.subwords and config.objective != "hierarchical_softmax"
-    lanes = min(8, max(2, 16 // ranks)) if has_lanes else 1
+    lanes = min(8, max(2, 16 // workload.ranks)) if has_lanes else 1
     return Method(
         "window",
         cbow,
@@ -121,24 +151,28 @@ def _is_block_faster(config: Config, backend: str) -> bool:
 
 def _window_load(config: Config, workload: Workload) -> float:
     """The rate times how many gradients a step sums into the commonest word's row."""
-    assert config.lr is not None
     contexts = min(2 * config.window, config.batch_size)
     commonest = workload.kept.max() / workload.kept.sum()
-    # Few ranks multiply the rate by their number, and more leave the rest to momentum.
-    lr = config.lr * (config.sync.lr_scale or min(workload.ranks, 8) if workload.ranks > 1 else 1)
+    lr = starting_lr(config) * workload.lr_scale
     return float(lr * contexts * (1 + commonest * (contexts + negatives_drawn(config))))
 
 
+def _has_few_words(workload: Workload) -> bool:
+    return bool(np.count_nonzero(workload.kept) < _FEWEST_WORDS_TO_SHARE)
+
+
+def _best_backend(config: Config) -> str:
+    return fastest_sound_backend() if config.precision == "auto" else PLAIN
+
+
 def _automatic_method(config: Config, workload: Workload) -> Method:
-    has_few_words = np.count_nonzero(workload.kept) < _FEWEST_WORDS_TO_SHARE
     # On graphs and sessions, blocks find communities less well than windows do.
-    suits_blocks = not has_few_words and not workload.has_ids
-    if suits_blocks and config.precision == "auto" and not has_tree(config):
-        backend = fastest_sound_backend()
+    suits_blocks = not _has_few_words(workload) and not workload.has_ids
+    if suits_blocks and not has_tree(config):
+        backend = _best_backend(config)
         if _is_block_faster(config, backend):
             return _block_method(config, backend, workload.ranks)
-    needs_pairs = has_few_words or _window_load(config, workload) > _MOST_WINDOW_LOAD
-    return _window_method(config, 1 if needs_pairs else config.batch_size, workload.ranks)
+    return _window_method(config, workload)
 
 
 def choose_method(config: Config, workload: Workload) -> Method:
@@ -146,8 +180,23 @@ def choose_method(config: Config, workload: Workload) -> Method:
         return Method("hogwild")
     match asked_minibatch(config):
         case "window":
-            return _window_method(config, config.batch_size, workload.ranks)
+            return _window_method(config, workload)
         case "block":
-            backend = fastest_sound_backend() if config.precision == "auto" else PLAIN
-            return _block_method(config, backend, workload.ranks)
+            return _block_method(config, _best_backend(config), workload.ranks)
     return _automatic_method(config, workload)
+
+
+def resumed_method(config: Config, workload: Workload, before: Method, keeps_sizes: bool) -> Method:
+    """The step that a run began with, or the nearest one that can run here."""
+    if config.algorithm == "hogwild":
+        return Method("hogwild")
+    if before.step == "window":
+        return before if keeps_sizes else _window_method(config, workload)
+    backend = before.backend
+    if backend != PLAIN and not (config.precision == "auto" and is_sound(backend)):
+        backend = _best_backend(config)
+        if backend == PLAIN and config.minibatch == "auto":  # which is slower than windows
+            return _window_method(config, workload)
+    if keeps_sizes:
+        return replace(before, backend=backend)
+    return _block_method(config, backend, workload.ranks)

@@ -1,37 +1,28 @@
-"""Calls the training op on a chunk, with the tables and settings that it needs."""
+"""Calls the training op, with the tables and settings that a plan gives it."""
 
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._console import log
 from .._native import ops
-from .._training.run_state import Run
 from .layout import keep_probabilities
-from .method import Workload, choose_method, mean_contexts, negatives_drawn
-from .tables import Table, padded, zeros_on_huge_pages
-
-# Per thread. A chunk takes about a tenth of a second, so that signals and syncs stay prompt.
-_MULTIPLY_ADDS_PER_CHUNK = 4e9
-_COST_OF_STEP = {"block": 0.75, "window": 1, "hogwild": 4}
-_PAIRS_PER_NGRAM = 3  # what reading and writing its row costs
-_CHUNKS_PER_RUN = 100
-_SMALLEST_CHUNK = 2048
-# Copying and merging a private row costs as much as a few visits to a shared one.
-_VISITS_PER_PRIVATE_COPY = 8
-# The more copies are merged, the more of what they learnt is lost. Two can afford thousands of
-# private rows; many, only those of words that each of them meets this often in the run.
-_PRIVATE_ROWS_TIMES_COPIES_SQUARED = 16_384
-_TARGETS_PER_PRIVATE_COPY = 10_000
-_MOST_VERY_FREQUENT_ROWS = 256
+from .plan import Plan
+from .tables import Table, Tables, zeros_on_huge_pages
 
 
-class Outcome(NamedTuple):
+class Totals(NamedTuple):
     loss: float = 0.0
+    """The sum over a sample of the pairs."""
     pairs: float = 0.0
+    """The size of that sample."""
     words: float = 0.0
+    """The words that were read, before subsampling."""
+
+    def plus(self, other: "Totals") -> "Totals":
+        return Totals(*map(sum, zip(self, other, strict=True)))
 
 
 def without_even_tail(values: np.ndarray) -> np.ndarray:
@@ -45,113 +36,74 @@ def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     return np.exp(logs - logs.max())
 
 
-def most_private_rows(copies: int) -> int:
-    """Twice what the default would take at most. Beyond that, accuracy suffers."""
-    return 2 * max(_PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2, _MOST_VERY_FREQUENT_ROWS)
+class _PrivateRows:
+    """Room for each thread's copy of a table's hottest rows. See Note [Private rows]."""
 
+    def __init__(self, table: Table, rows: int, threads: int) -> None:
+        self._hot, self._threads = table.hottest_first[:rows], threads
+        self._room = zeros_on_huge_pages(threads * rows, table.padded.shape[1])
+        self._places = torch.full((int(self._hot.max()) + 2,), -1, dtype=torch.int32, device="cpu")
+        self._places[self._hot] = torch.arange(rows, dtype=torch.int32, device="cpu")
 
-def _private_room(table: Table, rows: int, threads: int) -> tuple[torch.Tensor | None, ...]:
-    """Room for each thread's copy of the table's hottest rows, which rows those are, and each
-    row's place among them."""
-    if not len(hot := table.hottest_first[:rows]):
-        return None, None, None
-    copies = zeros_on_huge_pages(threads * len(hot), table.padded.shape[1])
-    places = torch.full((int(hot.max()) + 2,), -1, dtype=torch.int32, device="cpu")
-    places[hot] = torch.arange(len(hot), dtype=torch.int32, device="cpu")
-    return copies.view(threads, len(hot), -1), hot, places
-
-
-def _lists(table: Table, side: str) -> dict[str, torch.Tensor]:
-    if table.lists is None:
-        return {}
-    return {f"offsets_{side}": table.lists.offsets, f"lists_{side}": table.lists.rows}
+    def arguments(self, side: str, share_of_chunk: float) -> dict[str, Tensor]:
+        """In a short chunk, fewer rows are met often enough to be worth a copy."""
+        rows = max(1, round(len(self._hot) * min(1.0, 2 * share_of_chunk)))
+        return {
+            f"copies_{side}": self._room[: self._threads * rows].view(self._threads, rows, -1),
+            f"hot_{side}": self._hot[:rows],
+            f"places_{side}": self._places,
+        }
 
 
 class Stepper:
-    def __init__(self, run: Run, ranks: int) -> None:
-        config, counts = run.config, run.counts
-        assert config.threads is not None
-        self._config, self._tables, self._threads = config, run.tables, config.threads
-        keep = keep_probabilities(counts, config.sample)
-        kept, words = keep * counts, float(counts.sum())
-        self._kept_share = kept.sum() / words
-        if self._kept_share < 0.1:
-            log.warning(
-                f"Subsampling keeps only {self._kept_share:.1%} of the words, about "
-                f"{kept.sum():,.0f} an epoch. Raise sample from {config.sample:g}, or set sample=0."
-            )
-        self._keep = torch.from_numpy(without_even_tail(keep)).float()
-        self._noise = ops._alias_table(torch.from_numpy(noise_weights(counts, config.ns_exponent)))
+    """All work that grows with the vocabulary is done here once, and none for a chunk."""
 
-        # The rows that a kept word stands for on each side, on average.
-        self._inputs, outputs = (table.visits.sum() / kept.sum() for table in run.tables)
-        self._outputs = outputs + negatives_drawn(config)
-        self.method = choose_method(config, Workload(kept, run.contents.vocabulary.integers, ranks))
-
-        self._private = [
-            _private_room(table, self._private_rows(table, int(words), ranks), self._threads)
-            for table in run.tables
-        ]
-
-    def _private_rows(self, table: Table, words: int, ranks: int) -> int:
-        """See Note [Private rows]."""
-        config, copies = self._config, self._threads * ranks
-        if self._threads == 1:
-            return 0
-        if config.private_rows is not None:
-            return config.private_rows
-        if self.method.step == "hogwild":
-            return 0
-        epochs_per_chunk = self.chunk_size(words * config.epochs // ranks) / self._threads / words
-        worthwhile = int((table.visits * epochs_per_chunk >= _VISITS_PER_PRIVATE_COPY).sum())
-        very_frequent = int(
-            (table.visits * config.epochs >= _TARGETS_PER_PRIVATE_COPY * copies).sum()
+    def __init__(self, plan: Plan, counts: np.ndarray, tables: Tables, stream: int = 0) -> None:
+        """Steppers with different `stream`s draw different random numbers from one seed."""
+        self.plan, self.tables, self.words, self._stream = plan, tables, len(counts), stream
+        self._totals = Totals()
+        keep = without_even_tail(keep_probabilities(counts, plan.sample))
+        self._settings: dict[str, Any] = {
+            "keep": torch.from_numpy(keep).float(),
+            "noise": ops._alias_table(torch.from_numpy(noise_weights(counts, plan.ns_exponent))),
+            "window": plan.window,
+            "shrink_window": not plan.fixed_window,
+            "negative": plan.negative,
+            **asdict(plan.method),
+        }
+        self._private: dict[str, _PrivateRows] = {}
+        sides = (
+            ("in", tables.w_in, plan.private_rows_in),
+            ("out", tables.w_out, plan.private_rows_out),
         )
-        affordable = max(
-            _PRIVATE_ROWS_TIMES_COPIES_SQUARED // copies**2,
-            min(very_frequent, _MOST_VERY_FREQUENT_ROWS),
-        )
-        if config.subwords and table is self._tables.w_in:  # whose rows fill the cache as it is
-            affordable = min(affordable, _MOST_VERY_FREQUENT_ROWS)
-        return min(worthwhile, affordable)
+        for side, table, private_rows in sides:
+            self._settings[f"frozen_{side}"] = table.frozen
+            if table.lists is not None:
+                self._settings[f"offsets_{side}"], self._settings[f"lists_{side}"] = table.lists
+            if private_rows:
+                self._private[side] = _PrivateRows(table, private_rows, plan.threads)
 
-    def chunk_size(self, total_words: int) -> int:
-        config = self._config
-        pairs = mean_contexts(config) * self._outputs * _COST_OF_STEP[self.method.step]
-        work = self._kept_share * (pairs + _PAIRS_PER_NGRAM * (self._inputs - 1))
-        cost = max(work, 0.1) * 3 * max(padded(config.dim), 64)
-        prompt = self._threads * max(64, min(_MULTIPLY_ADDS_PER_CHUNK / cost, 1 << 19))
-        # Enough chunks for a curve, as long as each keeps all threads busy.
-        smooth = max(total_words / _CHUNKS_PER_RUN, _SMALLEST_CHUNK * 16 * self._threads)
-        return int(min(prompt, smooth, max(total_words / 10, _SMALLEST_CHUNK)))
-
-    def train(self, ids: np.ndarray, rank: int, number: int, lr: tuple[float, float]) -> Outcome:
-        """`number` counts this rank's chunks."""
-        config, (w_in, w_out) = self._config, self._tables
-        seed = np.random.SeedSequence([config.seed, rank, number]).generate_state(1, np.uint64)
-        (copies_in, hot_in, places_in), (copies_out, hot_out, places_out) = self._private
-        totals = ops._train_chunk(
-            w_in.padded,
-            w_out.padded,
-            ids=torch.from_numpy(ids),
-            keep=self._keep,
-            noise=self._noise,
-            copies_in=copies_in,
-            hot_in=hot_in,
-            places_in=places_in,
-            copies_out=copies_out,
-            hot_out=hot_out,
-            places_out=places_out,
-            frozen_in=w_in.frozen,
-            frozen_out=w_out.frozen,
-            **_lists(w_in, "in"),
-            **_lists(w_out, "out"),
-            **asdict(self.method),
-            seed=int(seed[0]) >> 1,
-            window=config.window,
-            shrink_window=not config.fixed_window,
-            negative=negatives_drawn(config),
+    def train(self, ids: Tensor, number: int, lr: tuple[float, float]) -> Totals:
+        """Trains on a chunk, whose `number` decides its random draws, as lr goes from and to."""
+        seeds = np.random.SeedSequence([self.plan.seed, self._stream, number])
+        private: dict[str, Tensor] = {}
+        for side, rows in self._private.items():
+            private |= rows.arguments(side, len(ids) / self.plan.chunk_words)
+        result = ops._train_chunk(
+            self.tables.w_in.padded,
+            self.tables.w_out.padded,
+            ids=ids,
+            seed=int(seeds.generate_state(1, np.uint64)[0]) >> 1,
             lr_start=lr[0],
             lr_end=lr[1],
+            **self._settings,
+            **private,
         )
-        return Outcome(*totals.tolist())
+        totals = Totals(*result.tolist())
+        self._totals = self._totals.plus(totals)
+        return totals
+
+    def take_totals(self) -> Totals:
+        """Of the chunks since the last call."""
+        totals, self._totals = self._totals, Totals()
+        return totals

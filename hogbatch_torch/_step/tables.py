@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from .._config import Config
-from .._model.tensors import row_slices
 from .layout import Layout
 
 _FLOATS_PER_CACHE_LINE = 16
+_CELLS_PER_FILL = 1 << 19
 
 
 def padded(dim: int) -> int:
@@ -45,8 +45,10 @@ class Table:
         def fill_part(part: slice) -> None:
             values[part] = rows_of(part)
 
+        rows = max(1, _CELLS_PER_FILL // values.shape[1])
+        parts = [slice(start, start + rows) for start in range(0, len(values), rows)]
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill_part, row_slices(self.values, 1 << 19)))
+            list(pool.map(fill_part, parts))
 
 
 class Tables(NamedTuple):

@@ -4,7 +4,7 @@ from .._config import Config
 from .._console import log
 from .._ranks.schedule import Schedule, least_syncs
 from .._step.method import default_lr
-from .._step.stepper import most_private_rows
+from .._step.plan import most_private_rows
 
 # A sixtieth of the default's.
 _LEAST_LR_TIMES_EPOCHS = 0.002

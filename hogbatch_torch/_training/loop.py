@@ -17,8 +17,9 @@ from .._corpus.prefetch import Prefetch
 from .._errors import HogBatchError
 from .._ranks.averaging import Averaging
 from .._ranks.schedule import default_connections
-from .._step.stepper import Outcome, Stepper
+from .._step.stepper import Stepper, Totals
 from .advice import warn_of_poor_settings
+from .planning import plan_run
 from .progress import Progress
 from .read_schedule import Cursor, ReadSchedule
 from .run_state import Run
@@ -59,11 +60,11 @@ class Loop:
             self._read_schedule.active_ranks,
         )
         self._cursor, self._confirmed_cursors = Cursor(), [Cursor()] * group.size
-        assert self._config.threads is not None
-        wanted = self._config.sync.connections or default_connections(self._config.threads)
+        self.plan = plan = plan_run(run, group, active)
+        run.stored_plan = plan.to_json()
+        wanted = self._config.sync.connections or default_connections(plan.threads)
         group.open_connections(min(group.gather(wanted)))
-        self._stepper = Stepper(run, active)
-        self.method = self._stepper.method
+        self._stepper = Stepper(plan, run.counts, run.tables, group.rank)
         self._averaging = Averaging(
             run.tables,
             group,
@@ -71,11 +72,10 @@ class Loop:
             active,
             self._total,
             # Ranks may differ in threads, yet must have one schedule.
-            min(group.gather(self._stepper.chunk_size(self._total // active))),
+            min(group.gather(plan.chunk_words)),
         )
         self._averaging.restore_momentum(run.momentum)
         run.momentum = []
-        self._active = active
         self.error: BaseException | None = None
         warn_of_poor_settings(self._config, self._averaging.schedule, active, self._total)
         self._loss = self._pairs = 0.0
@@ -84,7 +84,7 @@ class Loop:
     def train(self, report: Callable[[Progress], None], save: Callable[[], None]) -> Tally:
         """Trains until the text ends or a rank asks to stop, and returns what the ranks said."""
         position, every = self._position, self._config.checkpoint.every_seconds
-        size = max(16, round(self._averaging.round_words * self._own_part * self._active))
+        size = max(16, round(self._averaging.round_words * self._own_part * self.plan.ranks))
         chunks = functools.partial(
             read_chunks,
             self._run.text,
@@ -96,13 +96,13 @@ class Loop:
         saved = self._clock = time.perf_counter()
         with Prefetch(chunks) as reader:
             while True:
-                outcome = Outcome()
+                totals = Totals()
                 with self.holding_errors():
                     if not self.error and (chunk := reader.next(self._is_signalled)):
-                        outcome = self._train(chunk)
+                        totals = self._train(chunk)
                 is_due = self._group.rank == 0 and every and time.perf_counter() - saved >= every
                 own = Tally(
-                    **outcome._asdict(),
+                    **totals._asdict(),
                     has_text=not reader.finished,
                     interrupted=self._signals.received == signal.SIGINT,
                     terminated=self._signals.received not in (0, signal.SIGINT),
@@ -165,20 +165,19 @@ class Loop:
         return bool(self._signals.received)
 
     def _lr(self, words: float) -> float:
-        assert self._config.lr is not None
-        return self._config.lr * max(1 - words / self._total, _FINAL_LR)
+        return self.plan.lr * max(1 - words / self._total, _FINAL_LR)
 
-    def _train(self, chunk: Chunk) -> Outcome:
+    def _train(self, chunk: Chunk) -> Totals:
         position = self._position
         # The others are taken to have come as far as this rank since they last told.
         to_all = 1 / self._own_part if self._own_part else 1.0
         start = position.words + self._unconfirmed_words * to_all
         rates = (self._lr(words) for words in (start, start + len(chunk.ids) * to_all))
-        first, last = (rate * self._averaging.lr_scale for rate in rates)
-        outcome = self._stepper.train(chunk.ids, self._group.rank, position.chunks, (first, last))
+        first, last = (rate * self.plan.lr_scale for rate in rates)
+        totals = self._stepper.train(torch.from_numpy(chunk.ids), position.chunks, (first, last))
         position.chunks += 1
         self._cursor = Cursor.after(chunk)
-        return outcome
+        return totals
 
     def _news(self, tally: Tally) -> torch.Tensor:
         """Its sum over the ranks is their tally, followed by each one's cursor."""
@@ -205,10 +204,10 @@ class Loop:
         before, self._clock = self._clock, time.perf_counter()
         position.seconds += self._clock - before
         if not self._loss <= _DIVERGED_LOSS * self._pairs:
-            scale = self._averaging.lr_scale
+            scale = self.plan.lr_scale
             raise HogBatchError(
                 f"Training diverged after {position.words:,} words: the loss per pair is "
-                f"{self._loss / self._pairs:.3g}. Lower lr from {self._config.lr:g}"
+                f"{self._loss / self._pairs:.3g}. Lower lr from {self.plan.lr:g}"
                 f"{f', or sync.lr_scale from {scale:g}' if scale != 1 else ''}. Any checkpoint is "
                 "as it was."
             )

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._config import Config, FirstEditionData, Locations, Role, has_tree, plain_values
+from .._config import Config, FirstEditionData, Locations, Role, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus, EncodedCorpus
@@ -22,7 +22,7 @@ from .._machine import default_threads, require_memory
 from .._model.contents import Contents, matrix_rows, stored_bytes
 from .._reading.sources import recognise_locations
 from .._step.layout import input_layout, keep_probabilities, output_layout, subwords_for
-from .._step.method import default_lr, window_keys
+from .._step.method import check_step_keys, starting_lr
 from .._step.tables import padded, starting_tables
 from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.subwords import Subwords
@@ -38,32 +38,20 @@ _BYTES_PER_WORD = 250  # the tables that count, look up and sample it
 
 
 def _resolve(config: Config) -> Config:
-    if config.architecture == "cbow" and config.algorithm == "hogwild":
-        raise HogBatchError(
-            "algorithm=hogwild is a skip-gram baseline. For the original CBOW, leave algorithm "
-            "out and set share_negatives=1."
-        )
-    if config.minibatch == "block" and config.algorithm == "hogwild":
-        raise HogBatchError("algorithm=hogwild takes one pair at a time. Leave minibatch out.")
-    if config.minibatch == "block" and has_tree(config):
-        raise HogBatchError(
-            "The words of a block share negatives, and cannot share paths in a tree. With "
-            f"objective={config.objective}, leave minibatch out."
-        )
+    """The config as the run folder shows it."""
+    check_step_keys(config)
     values, defaults = plain_values(config), plain_values(Config())
     changed = [key for key in ("min_n", "max_n", "buckets") if values[key] != defaults[key]]
     if changed and not config.subwords:
         log.warning(f"Without subwords=true, {' and '.join(changed)} will have no effect.")
-    if config.minibatch == "block" and (keys := window_keys(config)):
-        log.warning(f"With minibatch=block, {' and '.join(keys)} will have no effect.")
     if config.freeze and config.init_from is None:
         raise HogBatchError("freeze=true needs init_from. Set that too.")
     if config.data.vocab and not Path(config.data.vocab).exists():
         raise MissingFileError(f"No such file or folder: {config.data.vocab}. Check data.vocab.")
-    # As Locations, a list of files reaches the saved config.
-    config = config.replace(data={"source": recognise_locations(config.data.source)})
     return config.replace(
-        lr=config.lr or default_lr(config), threads=config.threads or default_threads()
+        data={"source": recognise_locations(config.data.source)},
+        lr=starting_lr(config),
+        threads=config.threads or default_threads(),
     )
 
 
@@ -202,7 +190,10 @@ def prepare(config: Config, group: Group) -> Run:
     log.info(f"Vocabulary: {len(vocabulary):,} words, {position.epoch_words:,} in the text.")
 
     kept = counts * keep_probabilities(counts, config.sample)
-    layouts = input_layout(vocabulary, subwords, kept), output_layout(vocabulary, config, kept)
+    layouts = (
+        input_layout(vocabulary, subwords, kept),
+        output_layout(vocabulary.counts, config, kept),
+    )
     tables = starting_tables(*layouts, config)
     contents = Contents(
         vocabulary,

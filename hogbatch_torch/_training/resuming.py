@@ -16,7 +16,7 @@ from .._files.versioned import read_json, reading
 from .._model.formats.run_folder import UNCONFIRMED, finished_run_error, is_finished, load_run
 from .._model.tensors import row_slices
 from .._vocabulary.vocabulary import Vocabulary
-from .checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position
+from .checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position, plan_in
 from .identity import Identity, changes
 from .position import Position
 from .run_state import Run
@@ -74,12 +74,12 @@ class Resumption:
     def restore(self, run: Run) -> None:
         group, history = self._group, None
         if self._checkpoint:
-            contents, _, momentum = self._checkpoint
-            history = contents.metrics, contents.summary, bool(momentum)
+            contents, _, plan, momentum = self._checkpoint
+            history = contents.metrics, contents.summary, plan, bool(momentum)
             for name, matrix in contents.matrices().items():
                 for part in row_slices(matrix):
                     run.contents.matrices()[name][part] = matrix[part]
-        metrics, summary, has_momentum = json.loads(
+        metrics, summary, run.stored_plan, has_momentum = json.loads(
             group.broadcast_bytes(json.dumps(history).encode(), self._source)
         )
         run.contents.metrics[:] = metrics
@@ -113,7 +113,8 @@ class Resumption:
     def _load(self, folder: Path) -> Checkpoint:
         if (folder / CHECKPOINT).exists():
             return load_checkpoint(folder)
-        return Checkpoint(load_run(folder), read_json(folder / UNCONFIRMED)["position"])
+        contents, position = load_run(folder), read_json(folder / UNCONFIRMED)["position"]
+        return Checkpoint(contents, position, plan_in(contents.summary))
 
     def _unless_damaged(self, read: Callable[[Path], T]) -> T | None:
         try:

@@ -1,6 +1,7 @@
 """What a run works on."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ class Run:
     contents: Contents
     """The model so far. Its matrices are views of the tables."""
     position: Position
+    stored_plan: dict[str, Any] | None = None
+    """The plan that it has trained by so far, as JSON."""
     momentum: list[torch.Tensor] = field(default_factory=list)
     """On rank 0, while training rests: how far the syncs' momentum would still move each table."""
 

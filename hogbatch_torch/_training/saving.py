@@ -140,7 +140,9 @@ class Saver:
 
     def _checkpoint_in(self, folder: Path) -> None:
         run = self._run
-        save_checkpoint(folder, Checkpoint(run.contents, run.position.to_json(), run.momentum))
+        save_checkpoint(
+            folder, Checkpoint(run.contents, run.position.to_json(), run.stored_plan, run.momentum)
+        )
 
     def _require_room(self, folder: Path) -> None:
         largest_file, _ = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -169,7 +169,7 @@ class Trainer:
     def _train_and_save(self, run: Run, group: Group, loop: Loop, signals: Signals) -> None:
         log.info(
             f"Training on {group.size} rank(s) of {run.config.threads} thread(s), with "
-            f"{loop.method}."
+            f"{loop.plan.method}."
         )
         self._reported = start = loop.progress()
 
@@ -226,12 +226,13 @@ class Trainer:
             scores=self._reported.scores,
             vocab_size=len(run.contents.vocabulary),
             dim=run.config.dim,
-            **loop.method.summary(),
+            **loop.plan.method.summary(),
             threads=run.config.threads,
             ranks=group.size,
             syncs=run.position.syncs,
             bytes_sent=progress.bytes_sent,
             wait_seconds=progress.wait_seconds,
+            plan=loop.plan.to_json(),
             version=__version__,
         )
 

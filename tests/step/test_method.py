@@ -32,7 +32,7 @@ needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bi
         ("avx512", "amx", {"minibatch": "window", "lr": 0.5}, SKEWED, "window"),
         ("avx512", "amx", {}, SKEWED._replace(has_ids=True), "window"),
         ("avx512", "amx", {"lr": 0.2}, SKEWED._replace(has_ids=True), "pairs"),
-        ("avx512", "amx", {}, SKEWED._replace(has_ids=True, ranks=8), "pairs"),
+        ("avx512", "amx", {}, SKEWED._replace(has_ids=True, ranks=8, lr_scale=8), "pairs"),
         ("avx512", "amx", {}, TEXT._replace(kept=np.ones(600)), "pairs"),
         ("default", "plain", {"minibatch": "block"}, TEXT._replace(has_ids=True), "block"),
     ],
