@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._model.model import load as load
     from ._model.plot import plot_training as plot_training
     from ._model.plot import plot_words as plot_words
+    from ._step.module import HogBatch as HogBatch
     from ._training.callbacks import EarlyStopping as EarlyStopping
     from ._training.callbacks import TensorBoard as TensorBoard
     from ._training.progress import Progress as Progress
@@ -37,6 +38,7 @@ _MODULES = {
     "Callback": "_training.trainer",
     "Config": "_config",
     "EarlyStopping": "_training.callbacks",
+    "HogBatch": "_step.module",
     "HogBatchError": "_errors",
     "MissingExtraError": "_errors",
     "MissingFileError": "_errors",

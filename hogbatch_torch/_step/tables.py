@@ -38,6 +38,23 @@ class Table:
         self.hottest_first = torch.from_numpy(np.argsort(-self.visits, kind="stable"))
         self.frozen: torch.Tensor | None = None
 
+    def is_viewed_by(self, matrix: torch.Tensor) -> bool:
+        """Whether the matrix is `values`, in the same memory."""
+        return self._has_layout_of(matrix) and matrix.data_ptr() == self.values.data_ptr()
+
+    def adopt(self, matrix: torch.Tensor) -> None:
+        """Copies a matrix of the same shape, or takes its memory if processes share that."""
+        has_padding = matrix.untyped_storage().nbytes() == self.padded.nbytes
+        if matrix.is_shared() and has_padding and self._has_layout_of(matrix):
+            self.values = matrix.detach()
+            self.padded = self.values.as_strided(self.padded.shape, self.padded.stride())
+        else:
+            self.values.copy_(matrix.detach())
+
+    def _has_layout_of(self, matrix: torch.Tensor) -> bool:
+        own = self.values
+        return (matrix.dtype, matrix.shape, matrix.stride()) == (own.dtype, own.shape, own.stride())
+
     def fill(self, rows_of: Callable[[slice], Any], threads: int) -> None:
         """The first touch places a page, so many threads spread the rows over the NUMA nodes."""
         values = self.values.numpy()

@@ -17,6 +17,7 @@ from .._corpus.prefetch import Prefetch
 from .._errors import HogBatchError
 from .._ranks.averaging import Averaging
 from .._ranks.schedule import default_connections
+from .._step.module import module_of
 from .._step.stepper import Stepper, Totals
 from .advice import warn_of_poor_settings
 from .planning import plan_run
@@ -65,6 +66,8 @@ class Loop:
         wanted = self._config.sync.connections or default_connections(plan.threads)
         group.open_connections(min(group.gather(wanted)))
         self._stepper = Stepper(plan, run.counts, run.tables, group.rank)
+        self._module = module_of(self._stepper)
+        self._module.chunks_trained.fill_(run.position.chunks)
         self._averaging = Averaging(
             run.tables,
             group,
@@ -174,10 +177,10 @@ class Loop:
         start = position.words + self._unconfirmed_words * to_all
         rates = (self._lr(words) for words in (start, start + len(chunk.ids) * to_all))
         first, last = (rate * self.plan.lr_scale for rate in rates)
-        totals = self._stepper.train(torch.from_numpy(chunk.ids), position.chunks, (first, last))
-        position.chunks += 1
+        self._module.train_on(torch.from_numpy(chunk.ids), first, final_lr=last)
+        position.chunks = int(self._module.chunks_trained)
         self._cursor = Cursor.after(chunk)
-        return totals
+        return self._stepper.take_totals()
 
     def _news(self, tally: Tally) -> torch.Tensor:
         """Its sum over the ranks is their tally, followed by each one's cursor."""

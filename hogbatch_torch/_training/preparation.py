@@ -49,6 +49,7 @@ def _resolve(config: Config) -> Config:
     if config.data.vocab and not Path(config.data.vocab).exists():
         raise MissingFileError(f"No such file or folder: {config.data.vocab}. Check data.vocab.")
     return config.replace(
+        # As Locations, a list of files reaches the saved config.
         data={"source": recognise_locations(config.data.source)},
         lr=starting_lr(config),
         threads=config.threads or default_threads(),
