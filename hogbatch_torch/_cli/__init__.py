@@ -10,6 +10,7 @@ from .. import __version__
 from .._config import Config, describe_keys
 from .._console import safe_message
 from .._errors import HogBatchError
+from .._model.formats.table import ENDINGS, FORMATS, READABLE
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--input-format",
                 type=str.lower,
-                choices=["text", "binary", "fasttext"],
+                choices=READABLE,
                 help="of a file of vectors",
             )
             sub.add_argument("--encoding", default="utf-8", help="of a file of vectors")
@@ -51,11 +52,11 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     export = command("export", "write vectors for another tool", model=True)
-    export.add_argument("file", help=".bin, .txt or .vec (word2vec), .tsv (projector), .npz, .npy")
+    export.add_argument("file", help=", ".join(f"{end} ({name})" for end, name in ENDINGS.items()))
     export.add_argument(
         "--format",
         type=str.lower,
-        choices=["binary", "text", "projector", "npz", "npy", "fasttext"],
+        choices=list(FORMATS),
         help="the format to write, if the file's name does not tell it",
     )
     export.add_argument("--whitespace", metavar="TEXT", help="stands in for a space inside a word")

@@ -119,8 +119,9 @@ def run(arguments: Sequence[str]) -> None:
     if is_first_rank:
         _check_outputs(config, flags)
     import_torch()
-    from .._model.formats.exports import export
     from .._model.formats.run_folder import save_run
+    from .._model.formats.table import FORMATS
+    from .._model.formats.writers import Export
     from .._model.model import contents_of
     from .._model.word_classes import word_classes
     from .._training.saving import rescuing
@@ -138,7 +139,9 @@ def run(arguments: Sequence[str]) -> None:
                 classes = word_classes(contents.w_in, flags["-classes"]).tolist()
                 _write_numbered(flags["-output"], dict(zip(words, classes, strict=True)))
             else:
-                export(Path(flags["-output"]), words, contents.w_in, format_, None)
+                export = Export(Path(flags["-output"]), contents)
+                export.words = words
+                FORMATS[format_].module().write(export)
     if "-save-vocab" in flags:
         # The original takes the first word for its end of sentence, and drops it from the text.
         counts = {"</s>": 0} | dict(zip(words, vocabulary.counts.tolist(), strict=True))

@@ -23,19 +23,20 @@ from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
-from .formats import exports, fasttext
+from .formats.exporting import write_export
 from .formats.gensim_objects import HINTS, to_gensim
+from .formats.loading import load_file
 from .formats.pickles import from_plain, to_plain
 from .formats.run_folder import (
     claim,
     holds_same,
     load_run,
     require_nothing_to_lose,
-    require_outside_runs,
     save_run,
 )
 from .formats.single_file import CHECKPOINT
-from .formats.vector_files import load_vector_file
+from .formats.table import format_by_ending
+from .formats.writers import Export
 from .queries import Queries
 from .texts import Texts
 
@@ -168,7 +169,7 @@ class Model(Queries, Texts):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes a run folder."""
         folder = Path(os.path.expanduser(path))
-        if exports.format_by_name(folder) and not folder.is_dir():
+        if format_by_ending(folder) and not folder.is_dir():
             raise HogBatchError(f"save() writes a folder. To write {path}, use export().")
         # All ranks of a script come here with one model. The first writes it for the others too.
         has_twins = self.summary.get("ranks", 1) > 1 and is_one_of_several_ranks()
@@ -192,10 +193,7 @@ class Model(Queries, Texts):
         It replaces another file of vectors, but no other kind of file.
         `whitespace` stands in for the spaces in a word that the format could not hold.
         """
-        require_outside_runs(file := Path(os.path.expanduser(path)))
-        if format and format.lower() == "fasttext":
-            return fasttext.write(file, self._contents)
-        exports.export(file, self.words, self._first_vectors(), format, whitespace)
+        write_export(Export(Path(os.path.expanduser(path)), self._contents, whitespace), format)
 
     def to_gensim(self) -> Any:
         """A copy as gensim's KeyedVectors, or with subwords as its FastTextKeyedVectors."""
@@ -285,7 +283,5 @@ def load(
     if limit is not None and (not isinstance(limit, numbers.Integral) or limit < 1):
         raise HogBatchError(f"limit must be a whole number from 1 up, not {limit!r}.")
     if (found := existing(path)).is_dir():
-        contents = load_run(found, limit, mmap)
-    else:
-        contents = load_vector_file(found, format, errors, encoding, limit)
-    return model_of(contents if limit is None else contents.first_words(limit))
+        return model_of(load_run(found, limit, mmap))
+    return model_of(load_file(found, format, errors, encoding, limit, mmap))

@@ -12,6 +12,7 @@ from gensim.models import KeyedVectors
 from helpers import HOGBATCH, ROOT, cli, run
 
 import hogbatch_torch as hb
+from hogbatch_torch._model.formats.table import FORMATS
 
 WORDS = ["the", "café", "語", "007", "no\xa0break", "#"]
 
@@ -234,3 +235,12 @@ def test_tensorboard_finds_each_projector_export(tmp_path, small):
     assert len(embeddings := configs["."].embeddings) == 2
     assert all((tmp_path / e.tensor_path).exists() for e in embeddings)
     assert all((tmp_path / e.metadata_path).exists() for e in embeddings)
+
+
+def test_the_docs_list_the_formats_of_the_table():
+    rows = re.findall(
+        r"^\| `(\w+)` \| (.*?) \|.*\| (Yes|No)\b", (ROOT / "docs/formats.md").read_text(), re.M
+    )
+    assert {name: (re.findall(r"`(.*?)`", ends), read == "Yes") for name, ends, read in rows} == {
+        name: (list(format_.endings), format_.is_read) for name, format_ in FORMATS.items()
+    }

@@ -27,7 +27,8 @@ from ..._vocabulary.subwords import Subwords
 from ..._vocabulary.vocabulary import Vocabulary
 from ..contents import Contents
 from ..tensors import row_slices
-from .exports import output
+from .readers import ReadOptions, usable_words
+from .writers import Export, output
 
 
 class _Header(NamedTuple):
@@ -165,11 +166,11 @@ def _config_of(file: File, header: _Header) -> Config:
     return config
 
 
-def read(file: File) -> tuple[list[bytes], np.ndarray, dict[str, torch.Tensor], Config]:
-    """The words, their counts, the tensors as a run stores them, and the config.
+def recognises(head: bytes) -> bool:
+    return head.startswith(FASTTEXT_MAGIC)
 
-    The tensors are mapped, so that only the rows that are asked for are ever read.
-    """
+
+def read(file: File, options: ReadOptions) -> Contents:
     with _unpacked(file) as plain:
         data = mmap.mmap(plain.fileno(), 0, flags=mmap.MAP_PRIVATE | _NO_RESERVE)
     header = _read_header(file, data)
@@ -184,7 +185,9 @@ def read(file: File) -> tuple[list[bytes], np.ndarray, dict[str, torch.Tensor], 
     tensors = {"w_in": inputs[: header.words], "w_out": outputs}
     if config.subwords:
         tensors["w_ngrams"] = inputs[header.words :]
-    return words, counts, tensors, config
+    vocabulary, kept = usable_words(file, options.decoded(file, words), counts)
+    tensors |= {name: tensors[name][kept] for name in ("w_in", "w_out")}
+    return Contents.of_tensors(vocabulary, tensors, options.limit, config=config)
 
 
 def _bucket_rows(subwords: Subwords, w_ngrams: torch.Tensor) -> Iterator[torch.Tensor]:
@@ -229,7 +232,8 @@ def _entries(vocabulary: Vocabulary, counts: np.ndarray) -> bytes:
     return b"".join(word + struct.pack("<xqx", count) for word, count in pairs)
 
 
-def write(path: Path, contents: Contents) -> None:
+def write(export: Export) -> None:
+    contents = export.contents
     contents.require_finite()
     counts = np.maximum(contents.vocabulary.counts, 1)  # readers divide by their sum
     header, entries = _header_of(contents, int(counts.sum())), _entries(contents.vocabulary, counts)
@@ -239,7 +243,7 @@ def write(path: Path, contents: Contents) -> None:
     ngrams: Iterator[torch.Tensor] = iter(())
     if contents.subwords is not None and contents.w_ngrams is not None:
         ngrams = _bucket_rows(contents.subwords, contents.w_ngrams)
-    with output(path) as file:
+    with output(export.path) as file:
         file.write(_HEADER.pack(*header) + entries)
         for rows, pieces in [
             (header.words + header.buckets, itertools.chain(inputs, ngrams)),

@@ -1,55 +1,43 @@
-"""Reads an .npz of `words` and `vectors`, or an .npy that has its words in JSON beside it."""
+"""What NumPy's two formats share."""
 
+import contextlib
 import io
-import json
-import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._errors import HogBatchError, MissingFileError
+from ..._errors import HogBatchError
 from ..._files.decoding import opened
 from ..._files.file import File
 from ..._files.versioned import reading
-from .exports import file_beside
+from ..contents import Contents
+from .readers import ReadOptions, contents_of_vectors
 
-MAGIC = re.compile(rb"(?s)\x93NUMPY|PK\x03\x04.{26}[^\0]{1,200}?\.npy")
-_OWN_WAY = "For other arrays, use Model(words, vectors)."
-
-
-def _words_beside(path: Path) -> Any:
-    if not (beside := file_beside(path, "words.json")).exists():
-        raise MissingFileError(f"{path} has no words, and {beside} is missing. {_OWN_WAY}")
-    with reading(beside, "Export the model again."):
-        return json.loads(beside.read_bytes())
+OWN_WAY = "For other arrays, use Model(words, vectors)."
 
 
-def _arrays(file: File) -> tuple[Any, np.ndarray]:
-    path = Path(file.name)
-    with reading(path, f"Export the model again. {_OWN_WAY}"):
+@contextlib.contextmanager
+def loaded(file: File) -> Iterator[Any]:
+    """What `numpy.load` gives. A failure to use it names the file."""
+    with reading(Path(file.name), f"Export the model again. {OWN_WAY}"):
         with opened(file) as (_, stream, is_compressed):
-            found = np.load(io.BytesIO(stream.read()) if is_compressed else path)
-        if isinstance(found, np.ndarray):
-            return _words_beside(path), found
-        with found:
-            if not {"words", "vectors"} <= set(found):
-                raise HogBatchError(
-                    f"{path} has the arrays {list(found)[:10]}, not words and vectors. {_OWN_WAY}"
-                )
-            words = found["words"]
-            return (words.astype(str) if words.dtype.kind == "S" else words).tolist(), found[
-                "vectors"
-            ]
+            found = np.load(io.BytesIO(stream.read()) if is_compressed else file.name)
+        yield found
 
 
-def read(file: File) -> tuple[list[Any], np.ndarray]:
-    words, matrix = _arrays(file)
+def contents_of_arrays(
+    file: File, words: Any, matrix: np.ndarray, options: ReadOptions
+) -> Contents:
     if not isinstance(words, list) or set(map(type, words)) not in ({str}, {int}):
-        raise HogBatchError(f"The words of {file.name} are no list of strings or ids. {_OWN_WAY}")
+        raise HogBatchError(f"The words of {file.name} are no list of strings or ids. {OWN_WAY}")
     if matrix.ndim != 2 or matrix.dtype.kind != "f" or len(matrix) != len(words) or not matrix.size:
         raise HogBatchError(
             f"{file.name} has {len(words):,} words, but {matrix.dtype} of shape {matrix.shape} for "
             "their vectors. Export the model again."
         )
-    return words, np.ascontiguousarray(matrix, np.float32)
+    if options.limit < len(words):
+        words, matrix = words[: options.limit], matrix[: options.limit].copy()
+    with np.errstate(over="ignore"):  # it is refused as infinity
+        return contents_of_vectors(file, words, np.ascontiguousarray(matrix, np.float32))

@@ -1,0 +1,41 @@
+"""The formats of other tools, for `load`, `export`, the command line and the docs.
+
+Nothing here imports torch, so that the command line can list the formats at once.
+"""
+
+import importlib
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+
+class Format(NamedTuple):
+    name: str
+    module_name: str
+    """The module beside this one that has `write(export)`, and perhaps `read(file, options)`."""
+    endings: tuple[str, ...] = ()
+    """The endings of a file's name that ask for this format."""
+    is_read: bool = True
+    keeps_ngrams: bool = False
+
+    def module(self) -> ModuleType:
+        return importlib.import_module(f".{self.module_name}", __package__)
+
+
+FORMATS = {
+    format_.name: format_
+    for format_ in (
+        Format("binary", "word2vec_binary", (".bin",)),
+        Format("text", "word2vec_text", (".txt", ".vec")),
+        Format("fasttext", "fasttext", keeps_ngrams=True),
+        Format("npz", "npz", (".npz",)),
+        Format("npy", "npy", (".npy",)),
+        Format("projector", "projector", (".tsv",), is_read=False),
+    )
+}
+READABLE = [name for name, format_ in FORMATS.items() if format_.is_read]
+ENDINGS = {ending: name for name, format_ in FORMATS.items() for ending in format_.endings}
+
+
+def format_by_ending(path: Path) -> str | None:
+    return ENDINGS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
