@@ -37,12 +37,15 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
     After a restart, torchrun's store can still hold the addresses of dead processes, and its
     restart count can differ between nodes. So each rank asks with a random question, and only the
     rank 0 of this attempt can have answered that.
+
+    It returns once all ranks are here, since gloo would wait for them only for `sync.timeout`.
     """
     own = uuid.uuid4().hex
     if rank > 0:
         store.set(f"question/{rank}", own)
         prefix = store.get(f"answer/{own}").decode()
         store.set(f"{prefix}/heard/{rank}", "")
+        store.wait([f"{prefix}/all here"], _ARRIVAL)
         return prefix
     waiting, deadline = set(range(1, size)), time.monotonic() + _ARRIVAL.total_seconds()
     while waiting := {other for other in waiting if not store.check([f"{own}/heard/{other}"])}:
@@ -52,6 +55,7 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
             if store.check([f"question/{other}"]):
                 store.set(f"answer/{store.get(f'question/{other}').decode()}", own)
         time.sleep(0.01)
+    store.set(f"{own}/all here", "")
     return own
 
 

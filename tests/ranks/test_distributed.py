@@ -202,8 +202,8 @@ def test_plain_script_waits_aloud_and_saves_on_all_ranks(tmp_path, corpus):
 import os, time, hogbatch_torch as hb
 from hogbatch_torch._ranks import rendezvous
 rendezvous._SILENT_SECONDS = 0.5
-time.sleep(4 * int(os.environ["RANK"] == "2"))
-model = hb.train({str(corpus)!r}, epochs=1)
+time.sleep(15 * int(os.environ["RANK"] == "2"))  # longer than gloo itself would wait
+model = hb.train({str(corpus)!r}, epochs=1, sync={{"timeout": 3}})
 for name in ("v.bin", "v.tsv"):
     model.export(name)
 model.save("saved")
