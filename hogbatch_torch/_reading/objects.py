@@ -69,6 +69,8 @@ def _rows_of(items: Iterable[Any]) -> Iterator[Any]:
 
 
 class ObjectPart(Part):
+    is_thread_safe = False
+
     def __init__(self, source: Any, config: DataConfig) -> None:
         self._source, self._column = source, config.column
         kind = "iterator" if isinstance(source, Iterator) else type(source).__name__
