@@ -1,4 +1,4 @@
-"""The rate of each stage on one thread, and the time that all Google analogies take."""
+"""What the model's checksums cost, and the time that all Google analogies take."""
 
 import argparse
 import os
@@ -11,12 +11,6 @@ from common import PAPER, write_results
 from gensim.test.utils import datapath
 
 import hogbatch_torch as hb
-from hogbatch_torch._corpus.chunks import Place, read_chunks
-from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
-from hogbatch_torch._machine import using_threads
-from hogbatch_torch._model.model import contents_of
-from hogbatch_torch._native import classes
-from hogbatch_torch._vocabulary.arrays import as_tensor
 
 
 def seconds(work, repeats: int = 3) -> float:
@@ -28,34 +22,9 @@ def seconds(work, repeats: int = 3) -> float:
     return statistics.median(times)
 
 
-def stage_rates(source: str, model: hb.Model) -> dict[str, float]:
-    corpus = Corpus(hb.Config(data={"source": source}).data)
-    shares = range(len(corpus.shares))
-    passages = [as_tensor(passage.data) for share in shares for passage in corpus.passages(share)]
-    lookup = contents_of(model).vocabulary.lookup()
-    text = EncodedCorpus(corpus, contents_of(model).vocabulary)
-
-    def count():
-        counter = classes._Counter(1 << 32, False)
-        return [counter.add(passage, False) for passage in passages]
-
-    ids = b"".join(piece.tobytes() for share in shares for piece in text.ids(share))
-    stages = {
-        "checksum of cached ids (serial)": lambda: xxhash.xxh3_64_digest(ids),
-        "read text (serial)": lambda: [
-            len(b.data) for share in shares for b in corpus.passages(share)
-        ],
-        "count": count,
-        "look up": lambda: [len(lookup.ids(passage, False, False)) for passage in passages],
-        "read cached ids (serial)": lambda: [
-            len(chunk.ids)
-            for chunk in read_chunks(text, shares, [Place()] * len(shares), 1, 1 << 20)
-        ],
-    }
-    with using_threads(1):
-        rates = {name: int(model.counts.sum()) / seconds(work) for name, work in stages.items()}
+def train_rate(source: str) -> float:
     one_epoch = hb.train(source, **PAPER | {"epochs": 1, "threads": 1, "progress": False})
-    return rates | {"train": one_epoch.summary["words_per_second"]}
+    return one_epoch.summary["words_per_second"]
 
 
 def checksum_share(model: hb.Model, train_rate: float) -> float:
@@ -81,16 +50,13 @@ def main() -> None:
     if not args.corpus:
         parser.error("give --corpus, or set HOGBATCH_LM1B")
     model = hb.train(args.corpus, **PAPER | {"epochs": 1, "progress": False})
-    rates, times = stage_rates(args.corpus, model), analogy_times(model)
-    for name, rate in rates.items():
-        print(f"{name:32}{rate / 1e6:7.1f}M words/s, {rate / rates['train']:.0f}x training")
-    share = checksum_share(model, rates["train"])
+    share, times = checksum_share(model, train_rate(args.corpus)), analogy_times(model)
     print(f"checksums of the model: {share:.2%} of the training time")
     print(f"analogies: {times['ours']:.2f} s, and {times['gensim']:.2f} s in gensim")
     write_results(
         args.out,
         "stages",
-        {"words_per_second": rates, "model_checksum_share": share, "analogy_seconds": times},
+        {"model_checksum_share": share, "analogy_seconds": times},
     )
 
 

@@ -19,8 +19,9 @@ import torch
 
 import hogbatch_torch as hb
 from hogbatch_torch._cli import main
-from hogbatch_torch._corpus.corpus import Corpus, EncodedCorpus
+from hogbatch_torch._corpus.corpus import Corpus
 from hogbatch_torch._corpus.counting import take_census
+from hogbatch_torch._corpus.encoded import EncodedCorpus
 from hogbatch_torch._corpus.group import Group
 
 ROOT = Path(__file__).parent.parent
@@ -80,10 +81,9 @@ def read(source, ranks=1, **data):
     corpus = Corpus(hb.Config(data={"source": source, **data}).data, ranks=ranks)
     vocabulary = take_census(corpus, Group(), 1).vocabulary
     text, words, sentences = EncodedCorpus(corpus, vocabulary), vocabulary.words(), [[]]
-    for share in range(len(corpus.shares)):
-        for ids in text.ids(share):
-            for id_ in ids.tolist():
-                sentences.append([]) if id_ < 0 else sentences[-1].append(words[id_])
+    for _, ids in text.ids(range(len(corpus.shares)), torch.get_num_threads()):
+        for id_ in [] if ids is None else ids.tolist():
+            sentences.append([]) if id_ < 0 else sentences[-1].append(words[id_])
     assert sentences.pop() == []
     return sentences
 

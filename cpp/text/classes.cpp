@@ -1,4 +1,4 @@
-// The counter and the look-up table as private torch classes.
+// Provisional ids, the counter and the look-up table as private torch ops and classes.
 #include <ATen/ops/empty.h>
 #include <torch/custom_class.h>
 #include <torch/library.h>
@@ -6,6 +6,7 @@
 #include "common/checks.h"
 #include "text/counter.h"
 #include "text/lookup.h"
+#include "text/provisional.h"
 #include "text/words.h"
 
 namespace hogbatch {
@@ -13,9 +14,9 @@ namespace {
 
 using at::Tensor;
 
-// Of the pieces, or of one member of each.
-template <typename Piece, typename Member = std::identity>
-Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type, Member member = {}) {
+// Of one member of each piece.
+template <typename Piece, typename Member>
+Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type, Member member) {
   using Items = std::remove_cvref_t<std::invoke_result_t<Member, const Piece&>>;
   std::vector<int64_t> starts{0};
   for (const Piece& piece : pieces) {
@@ -31,46 +32,83 @@ Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type, Member
   return result;
 }
 
+Tensor provisional_ids(const Tensor& passage, bool tokenized) {
+  return as_tensor(provisional::Writer()(as_text(passage), Splitter(tokenized)));
+}
+
 struct CounterClass : torch::CustomClassHolder {
   CounterClass(int64_t max_bytes, bool pairs) : counter(max_bytes, pairs) {
     check_range("max_bytes", max_bytes, 1 << 18, INT64_MAX);  // empty tables take a quarter of it
   }
 
-  int64_t add(Tensor passage, bool tokenized) {
-    return counter.add(as_text(passage), Splitter(tokenized));
+  // Returns the number of tokens. One passage is counted on the calling thread alone.
+  int64_t add(std::vector<Tensor> passages) {
+    std::atomic<int64_t> tokens = 0;
+    at::parallel_for(0, passages.size(), 1, [&](int64_t begin, int64_t end) {
+      for (int64_t i = begin; i < end; ++i) tokens += counter.add_passage(as_text(passages[i]));
+    });
+    return tokens;
   }
 
   void merge(Tensor bytes, Tensor offsets, Tensor counts) {
+    constexpr int64_t kWordsAtOnce = 1 << 15;
     const auto values = checked_span<int64_t>("counts", counts);
     TORCH_CHECK(counts.numel() + 1 == offsets.numel(), "there must be one count per word");
     const Words words(bytes, offsets);
-    for (int64_t i = 0; i < words.size(); ++i) counter.add_word(words[i], values[i]);
-    counter.enforce_limit();
+    at::parallel_for(0, words.size(), kWordsAtOnce, [&](int64_t begin, int64_t end) {
+      std::vector<WordCount> some;
+      for (int64_t i = begin; i < end; some.clear()) {
+        for (; i < end && some.size() < kWordsAtOnce; ++i)
+          some.push_back({Key(words[i]), values[i]});
+        counter.add_words(some);
+      }
+    });
   }
 
-  // Bytes, offsets and counts, in no particular order.
+  // Bytes, lengths and counts, in no particular order.
   std::tuple<Tensor, Tensor, Tensor> items(int64_t min_count) {
-    std::vector<std::string> bytes(1);
-    std::vector<std::vector<int64_t>> offsets{{0}}, counts(1);
-    counter.for_each([&](std::string_view word, int64_t count) {
+    struct Items {
+      std::string bytes;
+      std::vector<int64_t> lengths, counts;
+    };
+    const auto pieces = map_shards<Items>([&](Items& items, std::string_view word, int64_t count) {
       if (count < min_count) return;
-      offsets[0].push_back((bytes[0] += word).size());
-      counts[0].push_back(count);
+      items.bytes += word;
+      items.lengths.push_back(word.size());
+      items.counts.push_back(count);
     });
-    return {concatenate(bytes, at::kByte), concatenate(offsets, at::kLong),
-            concatenate(counts, at::kLong)};
+    return {concatenate(pieces, at::kByte, &Items::bytes),
+            concatenate(pieces, at::kLong, &Items::lengths),
+            concatenate(pieces, at::kLong, &Items::counts)};
   }
 
   // The number of distinct words, and the highest count.
   std::tuple<int64_t, int64_t> summary() {
-    int64_t distinct = 0, highest = 0;
-    counter.for_each([&](std::string_view, int64_t count) {
-      ++distinct;
-      highest = std::max(highest, count);
-    });
-    return {distinct, highest};
+    int64_t distinct = 0;
+    for (size_t shard = 0; shard < Counter::kShards; ++shard)
+      distinct += counter.shard(shard).size();
+    const auto highest = map_shards<int64_t>(
+        [](int64_t& most, std::string_view, int64_t count) { most = std::max(most, count); });
+    return {distinct, std::ranges::max(highest)};
   }
 
+  // One result for each shard, to which `gather` has added each of its words.
+  template <typename Result>
+  std::vector<Result> map_shards(const auto& gather) const {
+    std::vector<Result> results(Counter::kShards);
+    at::parallel_for(0, results.size(), 1, [&](int64_t begin, int64_t end) {
+      for (int64_t shard = begin; shard < end; ++shard) {
+        Result result{};
+        counter.shard(shard).for_each(
+            [&](std::string_view word, int64_t count) { gather(result, word, count); });
+        results[shard] = std::move(result);
+      }
+    });
+    return results;
+  }
+
+  bool fits() { return counter.fits(); }
+  void prune() { counter.prune(); }
   int64_t pruned_at() { return counter.pruned_at(); }
 
   Counter counter;
@@ -82,8 +120,8 @@ struct LookupClass : torch::CustomClassHolder {
     for (int64_t i = 0; i < words.size(); ++i) table[Key(words[i])] = i;
   }
 
-  Tensor ids(Tensor passage, bool tokenized, bool in_sentence) {
-    return concatenate(encode(table, as_text(passage), Splitter(tokenized), in_sentence), at::kInt);
+  Tensor ids(Tensor provisional) {
+    return as_tensor(renumber(table, as_text(provisional)), at::kInt);
   }
 
   std::tuple<Tensor, Tensor, Tensor, Tensor> lines(Tensor passage, bool tokenized) {
@@ -95,8 +133,7 @@ struct LookupClass : torch::CustomClassHolder {
   }
 
   Tensor join(Tensor passage, bool tokenized, std::string delimiter) {
-    return concatenate(join_phrases(table, as_text(passage), Splitter(tokenized), delimiter),
-                       at::kByte);
+    return as_tensor(join_phrases(table, as_text(passage), Splitter(tokenized), delimiter));
   }
 
   WordTable table;
@@ -105,12 +142,15 @@ struct LookupClass : torch::CustomClassHolder {
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
+  m.def("_provisional_ids(Tensor passage, bool tokenized) -> Tensor", provisional_ids);
   m.class_<CounterClass>("_Counter")
       .def(torch::init<int64_t, bool>())
       .def("add", &CounterClass::add)
       .def("merge", &CounterClass::merge)
       .def("items", &CounterClass::items)
       .def("summary", &CounterClass::summary)
+      .def("fits", &CounterClass::fits)
+      .def("prune", &CounterClass::prune)
       .def("pruned_at", &CounterClass::pruned_at);
   m.class_<LookupClass>("_Lookup")
       .def(torch::init<Tensor, Tensor>())

@@ -2,92 +2,89 @@
 
 #include <ATen/Parallel.h>
 
+#include <array>
+#include <deque>
+#include <numeric>
+
+#include "text/provisional.h"
+
 namespace hogbatch {
 
-inline void Counter::Slice::add(std::string_view word) {
-  const Key key(word);
-  std::vector<WordCount>& list = by_shard[shard_of(key)];
-  uint32_t& place = recent[key.hash % std::size(recent)];
-  if (place < list.size() && list[place].key == key) {
-    ++list[place].count;
-  } else {
-    place = list.size();
-    list.push_back({key, 1});
-  }
-}
-
-void Counter::Slice::add_pair(std::string_view first, std::string_view second) {
-  add(pairs.emplace_back(first).append(1, kTokenEnd).append(second));
-}
-
-void Counter::Slice::clear() {
-  for (auto& list : by_shard) list.clear();
-  pairs.clear();
-  tokens = 0;
-}
-
-int64_t Counter::add(std::string_view passage, const Splitter& splitter) {
-  const auto texts = splitter.slices(passage, at::get_num_threads(), /*whole_lines=*/pairs_);
-  if (slices_.size() < texts.size()) slices_.resize(texts.size());
-  at::parallel_for(0, texts.size(), 1, [&](int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; ++i) {
-      Slice& slice = slices_[i];
-      slice.clear();
-      std::string_view previous;
-      const auto on_token = [&](std::string_view token) {
-        TORCH_CHECK_VALUE(token.size() <= kLongestToken, "a token is ", token.size(),
-                          " bytes long, and the limit is ", kLongestToken);
-        ++slice.tokens;
-        slice.add(token);
-        if (pairs_ && !previous.empty()) slice.add_pair(previous, token);
-        previous = token;
-      };
-      splitter.split(texts[i], on_token, [&] { previous = {}; });
-    }
-  });
-
-  at::parallel_for(0, kShards, 1, [&](int64_t begin, int64_t end) {
-    constexpr size_t kAhead = 12;
-    for (int64_t shard = begin; shard < end; ++shard) {
-      WordTable& table = shards_[shard];
-      for (size_t i = 0; i < texts.size(); ++i) {
-        const std::vector<WordCount>& list = slices_[i].by_shard[shard];
-        for (size_t j = 0; j < list.size(); ++j) {
-          if (j + kAhead < list.size()) table.prefetch(list[j + kAhead].key);
-          table[list[j].key] += list[j].count;
-        }
-      }
-    }
-  });
-  enforce_limit();
-
+int64_t Counter::add_passage(std::string_view provisional_ids) {
   int64_t tokens = 0;
-  for (size_t i = 0; i < texts.size(); ++i) tokens += slices_[i].tokens;
+  std::string_view previous;
+  provisional::for_each_segment(provisional_ids, [&](const provisional::Segment& segment) {
+    std::vector<int64_t> counts(segment.words.size());
+    for (size_t i = 0; i < segment.size(); ++i) ++counts[segment[i]];
+    tokens += segment.size() - counts[provisional::kLineEnd];
+
+    std::vector<WordCount> words;
+    words.reserve(counts.size());
+    for (size_t id = 1; id < counts.size(); ++id) {
+      const size_t length = segment.words[id].text.size();
+      TORCH_CHECK_VALUE(length <= kLongestToken, "a token is ", length,
+                        " bytes long, and the limit is ", kLongestToken);
+      words.push_back({segment.words[id], counts[id]});
+    }
+    add_words(words);
+
+    std::deque<std::string> pairs;
+    for (size_t i = 0; pairs_ && i < segment.size();) {
+      words.clear();
+      pairs.clear();
+      for (; i < segment.size() && words.size() < provisional::kIds / 2; ++i) {
+        const std::string_view word = segment.words[segment[i]].text;
+        if (!previous.empty() && !word.empty()) {
+          words.push_back({Key(pairs.emplace_back(previous).append(1, kTokenEnd).append(word)), 1});
+        }
+        previous = word;
+      }
+      add_words(words);
+    }
+  });
   return tokens;
 }
 
-void Counter::add_word(std::string_view word, int64_t count) {
-  const Key key(word);
-  shards_[shard_of(key)][key] += count;
+void Counter::add_words(std::span<const WordCount> words) {
+  std::array<size_t, kShards + 1> edges{};
+  for (const WordCount& word : words) ++edges[shard_of(word.key)];
+  std::partial_sum(edges.begin(), edges.end(), edges.begin());
+  std::vector<const WordCount*> by_shard(words.size());
+  for (const WordCount& word : words) by_shard[--edges[shard_of(word.key)]] = &word;
+
+  // Threads that all began with the first shard would queue up behind one another.
+  const size_t first = calls_++ * 97;
+  size_t grown = 0;
+  for (size_t turn = 0; turn < kShards; ++turn) {
+    constexpr size_t kAhead = 12;
+    const size_t shard = (first + turn) % kShards, begin = edges[shard], end = edges[shard + 1];
+    if (begin == end) continue;
+    const std::lock_guard lock(shards_[shard].mutex);
+    WordTable& table = shards_[shard].table;
+    const size_t before = table.bytes();
+    for (size_t i = begin; i < end + kAhead; ++i) {
+      if (i < end) table.prefetch(by_shard[i]->key);
+      if (i >= begin + kAhead) table[by_shard[i - kAhead]->key] += by_shard[i - kAhead]->count;
+    }
+    grown += table.bytes() - before;
+  }
+  bytes_ += grown;
 }
 
-void Counter::enforce_limit() {
-  const auto bytes = [&] {
-    size_t total = 0;
-    for (const WordTable& shard : shards_) total += shard.bytes();
-    return total;
-  };
-  if (bytes() <= max_bytes_) return;
+void Counter::prune() {
+  if (fits()) return;
   // Going down to half keeps the next pruning from coming at once.
-  for (int64_t cut = 1; bytes() > max_bytes_ / 2; cut += cut / 4 + 1) {
+  for (int64_t cut = 1; bytes_ > max_bytes_ / 2; cut += cut / 4 + 1) {
     pruned_at_ = std::max(pruned_at_, cut);
+    bytes_ = 0;
     at::parallel_for(0, kShards, 1, [&](int64_t begin, int64_t end) {
       for (int64_t shard = begin; shard < end; ++shard) {
         WordTable kept;
-        shards_[shard].for_each([&](std::string_view word, int64_t count) {
+        shards_[shard].table.for_each([&](std::string_view word, int64_t count) {
           if (count > cut) kept[Key(word)] = count;
         });
-        std::swap(shards_[shard], kept);
+        bytes_ += kept.bytes();
+        std::swap(shards_[shard].table, kept);
       }
     });
   }

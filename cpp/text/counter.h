@@ -1,66 +1,60 @@
-// Counts tokens on all threads, in bounded memory.
+// Counts tokens for any number of threads at a time.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
-#include <deque>
-#include <string>
+#include <mutex>
+#include <span>
 #include <string_view>
 #include <vector>
 
-#include "text/split.h"
 #include "text/word_table.h"
 
 namespace hogbatch {
 
-// Threads first sort the tokens of their slices by shard, then each fills whole shards, so nothing
-// is locked and no word is stored twice.
+struct WordCount {
+  Key key;
+  int64_t count;
+};
+
+// The words are divided among many tables by their hash. A thread sorts its words by table, and
+// then takes each table's lock once, so threads seldom meet and no word is stored twice.
 class Counter {
  public:
   // With `pairs`, neighbouring tokens are counted too, as the word "first<kTokenEnd>second".
   Counter(size_t max_bytes, bool pairs) : max_bytes_(max_bytes), pairs_(pairs) {}
 
-  // Returns the number of tokens in the passage.
-  int64_t add(std::string_view passage, const Splitter& splitter);
-  void add_word(std::string_view word, int64_t count);
+  // Returns the number of tokens. See Note [Provisional ids].
+  int64_t add_passage(std::string_view provisional_ids);
+  void add_words(std::span<const WordCount> words);
 
-  // Drops the rarest words until the tables fit. The result does not depend on the threads.
-  void enforce_limit();
+  // Until `prune`, the tables only grow. So whether a text fits does not depend on its order.
+  bool fits() const { return bytes_ <= max_bytes_; }
 
-  template <typename Visit>
-  void for_each(Visit visit) const {
-    for (const WordTable& shard : shards_) shard.for_each(visit);
-  }
+  // The rest must not be called while another thread adds.
 
+  // Drops the rarest words, if the tables do not fit.
+  void prune();
   // Words have been dropped at this count or under. Zero means that all counts are exact.
   int64_t pruned_at() const { return pruned_at_; }
 
- private:
   static constexpr size_t kShards = 256;
+  const WordTable& shard(size_t number) const { return shards_[number].table; }
+
+ private:
+  struct alignas(64) Shard {
+    std::mutex mutex;
+    WordTable table;
+  };
+
   static size_t shard_of(const Key& key) { return key.hash >> 56; }
-
-  struct WordCount {
-    Key key;
-    int64_t count;
-  };
-
-  struct alignas(64) Slice {
-    void add(std::string_view word);
-    void add_pair(std::string_view first, std::string_view second);
-    void clear();
-
-    std::vector<WordCount> by_shard[kShards];
-    // Where a recent word may be in its shard's list. It keeps frequent words from being listed
-    // again and again, which would leave one shard with much of the work.
-    uint32_t recent[8192] = {};
-    std::deque<std::string> pairs;
-    int64_t tokens = 0;
-  };
 
   size_t max_bytes_;
   bool pairs_;
   int64_t pruned_at_ = 0;
-  std::vector<WordTable> shards_{kShards};
-  std::vector<Slice> slices_;
+  std::vector<Shard> shards_{kShards};
+  std::atomic<size_t> bytes_ = kShards * WordTable().bytes();
+  std::atomic<size_t> calls_ = 0;
 };
 
 }  // namespace hogbatch

@@ -1,4 +1,4 @@
-// Looks the tokens of a passage up in a table, on all threads.
+// Looks the tokens of a passage up in a table.
 #pragma once
 
 #include <cstdint>
@@ -11,10 +11,9 @@
 
 namespace hogbatch {
 
-// The ids of the known tokens, in pieces. One kSentenceEnd follows each sentence that has any.
-// `in_sentence` tells whether the passage before left a sentence open.
-std::vector<std::vector<int32_t>> encode(const WordTable& ids, std::string_view passage,
-                                         const Splitter& splitter, bool in_sentence);
+// The ids of the known tokens, with one kSentenceEnd for any line ends between them. See
+// Note [Provisional ids].
+std::vector<int32_t> renumber(const WordTable& ids, std::string_view provisional_ids);
 
 struct Lines {
   std::vector<int32_t> ids;      // of every token, with -1 for an unknown one
@@ -23,13 +22,12 @@ struct Lines {
   std::vector<int64_t> unknown_lengths;
 };
 
-// Unlike `encode`, this leaves nothing out. The passage must end with a line end.
+// In pieces, on all threads. It leaves nothing out. The passage must end with a line end.
 std::vector<Lines> look_up_lines(const WordTable& ids, std::string_view passage,
                                  const Splitter& splitter);
 
-// The passage as ready-made tokens, in pieces, with the pairs in `phrases` joined from left to
-// right.
-std::vector<std::string> join_phrases(const WordTable& phrases, std::string_view passage,
-                                      const Splitter& splitter, std::string_view delimiter);
+// The passage as ready-made tokens, with the pairs in `phrases` joined from left to right.
+std::string join_phrases(const WordTable& phrases, std::string_view passage,
+                         const Splitter& splitter, std::string_view delimiter);
 
 }  // namespace hogbatch

@@ -6,7 +6,9 @@
 // never uses.
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <bit>
 #include <cstdint>
 #include <string_view>
 #include <vector>
@@ -36,29 +38,30 @@ class Splitter {
   template <typename OnToken, typename OnLineEnd>
   void split(std::string_view text, OnToken on_token, OnLineEnd on_line_end) const {
     size_t start = 0;
-    for (size_t at = 0; at < text.size(); ++at) {
-      if (kind(text[at]) == kWord) continue;
-      const size_t width = separator_width(text, at);
-      if (width == 0) continue;
-      if (at > start) on_token(std::string_view(&text[start], at - start));
-      if (kind(text[at]) == kLineEnd) on_line_end();
-      start = at + width;
-      at = start - 1;
+    for (size_t first = 0; first < text.size(); first += 64) {
+      // Marking 64 bytes at a time spares a mispredicted branch at the end of each word.
+      uint64_t marks = 0;
+      for (size_t i = std::min<size_t>(64, text.size() - first); i-- > 0;) {
+        marks = 2 * marks + (kind(text[first + i]) != kWord);
+      }
+      for (; marks != 0; marks &= marks - 1) {
+        const size_t at = first + std::countr_zero(marks), width = separator_width(text, at);
+        if (width == 0) continue;
+        if (at > start) on_token(std::string_view(&text[start], at - start));
+        if (kind(text[at]) == kLineEnd) on_line_end();
+        start = at + width;
+      }
     }
     if (start < text.size()) on_token(text.substr(start));
   }
 
-  // Cuts the text into about `count` slices, between tokens or only between lines.
-  std::vector<std::string_view> slices(std::string_view text, size_t count,
-                                       bool whole_lines) const {
+  // Cuts the text between tokens into about `count` slices.
+  std::vector<std::string_view> slices(std::string_view text, size_t count) const {
     const size_t length = std::max<size_t>(text.size() / count + 1, 4096);
     std::vector<std::string_view> result;
     while (!text.empty()) {
       size_t at = std::min(length, text.size());
-      while (at < text.size() &&
-             !(whole_lines ? kind(text[at]) == kLineEnd : separator_width(text, at) > 0)) {
-        ++at;
-      }
+      while (at < text.size() && separator_width(text, at) == 0) ++at;
       result.push_back(text.substr(0, at));
       text.remove_prefix(at);
     }

@@ -18,9 +18,8 @@ struct Key {
     for (size_t at = 8; at < word.size(); at += 8) hash = fold(hash ^ pack(word.substr(at, 8)));
   }
 
-  bool operator==(const Key& other) const {
-    return hash == other.hash && head == other.head && text.size() == other.text.size() &&
-           (text.size() <= 8 || text == other.text);
+  bool is(uint64_t other_head, std::string_view other) const {
+    return head == other_head && text.size() == other.size() && (text.size() <= 8 || text == other);
   }
 
   std::string_view text;
@@ -78,6 +77,7 @@ class WordTable {
     }
   }
 
+  size_t size() const { return size_; }
   // Unlike letters_.capacity(), this does not depend on the order in which words came.
   size_t bytes() const { return slots_.size() * sizeof(Slot) + 2 * letters_.size(); }
 
@@ -91,15 +91,14 @@ class WordTable {
   };
 
   size_t mask() const { return slots_.size() - 1; }
-  std::string_view word(const Slot& slot) const { return {&letters_[slot.offset], slot.length}; }
+  std::string_view word(const Slot& slot) const {
+    return {letters_.data() + slot.offset, slot.length};
+  }
 
   size_t locate(const Key& key) const {
     for (size_t at = key.hash & mask();; at = (at + 1) & mask()) {
       const Slot& slot = slots_[at];
-      if (slot.length == 0 || (slot.head == key.head && slot.length == key.text.size() &&
-                               (slot.length <= 8 || word(slot) == key.text))) {
-        return at;
-      }
+      if (slot.length == 0 || key.is(slot.head, word(slot))) return at;
     }
   }
 

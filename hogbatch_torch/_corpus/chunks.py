@@ -1,13 +1,14 @@
 """Cuts a rank's ids into the chunks that the op trains on, and keeps its place in the text."""
 
+import contextlib
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .corpus import SENTENCE_END, EncodedCorpus
+from .encoded import SENTENCE_END, EncodedCorpus
 
 _LONG_SENTENCE = 4096
 
@@ -73,28 +74,22 @@ class _Queue:
         return places
 
 
-def _from_offset(pieces: Iterator[np.ndarray], start: int) -> Iterator[tuple[int, np.ndarray]]:
-    offset = 0
-    for ids in pieces:
-        skip = max(0, start - offset)
-        if skip < len(ids):
-            yield offset + skip, ids[skip:]
-        offset += len(ids)
-
-
 def read_chunks(
     text: EncodedCorpus, shares: Sequence[int], places: Sequence[Place], epochs: int, size: int
 ) -> Generator[Chunk, None, None]:
     for epoch in range(min((places[share].epoch for share in shares), default=epochs), epochs):
-        waiting = _Queue(epoch)
-        for share in shares:
-            if places[share].epoch > epoch:
-                continue
-            start = places[share].ids if places[share].epoch == epoch else 0
-            for offset, ids in _from_offset(text.ids(share), start):
-                waiting.add(share, offset, ids)
+        waiting, offset = _Queue(epoch), 0
+        due = [share for share in shares if places[share].epoch <= epoch]
+        with contextlib.closing(text.ids(due)) as pieces:
+            for share, ids in pieces:
+                if ids is None:
+                    waiting.add(share, offset := 0, None)
+                    continue
+                done = max(0, places[share].ids - offset) if places[share].epoch == epoch else 0
+                if done < len(ids):
+                    waiting.add(share, offset + done, ids[done:])
+                offset += len(ids)
                 while waiting.length > size + _LONG_SENTENCE:
                     yield waiting.take(size)
-            waiting.add(share, 0, None)
         while waiting:
             yield waiting.take(size)

@@ -1,31 +1,34 @@
-"""The counting pass, over all ranks."""
+"""The counting pass, over all ranks. It is the one pass that reads the text."""
 
 import contextlib
+import itertools
 import json
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.torch
-import xxhash
+import torch
 
 from .._console import Bar, log
 from .._errors import HogBatchError
 from .._files.separators import token_too_long
 from .._machine import memory_limit
 from .._native import classes
+from .._reading.part import Part
 from .._vocabulary.arrays import as_tensor
-from .._vocabulary.passage import Passage
 from .._vocabulary.vocabulary import Vocabulary
-from .corpus import Corpus
+from .corpus import Corpus, PassageFacts
 from .group import Group
 from .junk import diagnose
-from .prefetch import Prefetch
-from .shares import deal
+from .shares import own_shares
+
+T = TypeVar("T")
 
 _TOKENS_TO_DIAGNOSE = 5000
+_PASSAGES_PER_PRUNING = 32
 
 
 @dataclass
@@ -61,51 +64,99 @@ def _new_counter(corpus: Corpus, pairs: bool) -> Any:
 
 
 def _items(counter: Any, min_count: int) -> dict[str, Any]:
-    return dict(zip(("tokens", "offsets", "counts"), counter.items(min_count), strict=True))
+    tokens, lengths, counts = counter.items(min_count)
+    offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+    return {"tokens": tokens, "offsets": offsets, "counts": counts}
 
 
-def _passages(
-    corpus: Corpus, shares: Sequence[int]
-) -> Generator[tuple[int, Passage, int], None, None]:
-    for share in shares:
-        for passage in corpus.passages(share):
-            yield share, passage, xxhash.xxh3_64_intdigest(passage.data)
+def _add(counter: Any, passages: list[torch.Tensor], where: str) -> int:
+    try:
+        return int(counter.add(passages))
+    except (ValueError, RuntimeError) as error:
+        raise (token_too_long(where) if "a token is" in str(error) else error) from None
 
 
-def _count_own_shares(corpus: Corpus, group: Group, counter: Any) -> dict[str, Any]:
-    mine = deal([share.size for share in corpus.shares], group.size)[group.rank]
-    sizes = [corpus.shares[share].size for share in mine]
-    before = dict(zip(mine, np.cumsum([0, *sizes]), strict=False))
-    part_numbers = {id(part): number for number, part in enumerate(corpus.parts)}
-    checksums, kinds = [0] * len(corpus.parts), set()
-    tokens, current, read, started = 0, -1, 0, time.perf_counter()
-    with (
-        Prefetch(lambda: _passages(corpus, mine)) as passages,
-        contextlib.closing(Bar("counting")) as bar,
-    ):
-        while item := passages.next(group.check):
-            group.check()
-            number, passage, checksum = item
-            share = corpus.shares[number]
-            try:
-                tokens += counter.add(as_tensor(passage.data), passage.tokenized)
-            except (ValueError, RuntimeError) as error:
-                raise (
-                    token_too_long(share.part.name) if "a token is" in str(error) else error
-                ) from None
-            checksums[part_numbers[id(share.part)]] += checksum
-            kinds.add(passage.kind == "integers")
-            read, current = len(passage.data) + read * (number == current), number
-            fraction = (before[number] + min(read, 0.99 * share.size)) / sum(sizes)
-            bar.show(fraction, tokens / (time.perf_counter() - started) * group.size)
-        bar.show(1.0, tokens / (time.perf_counter() - started) * group.size)
-    return {
-        "tokens": tokens,
-        "checksums": checksums,
-        "seen": list(corpus.seen.items()),
-        "kinds": list(kinds),
-        "pruned_at": counter.pruned_at(),
-    }
+class _Pass:
+    """One pass of a rank over its own shares."""
+
+    def __init__(self, corpus: Corpus, group: Group, pairs: bool) -> None:
+        self._corpus, self._group = corpus, group
+        self._shares = own_shares(corpus.shares, group)
+        self._size = sum(corpus.shares[share].size for share in self._shares)
+        self._part_numbers = {id(part): number for number, part in enumerate(corpus.parts)}
+        self._checksums, self._kinds = [0] * len(corpus.parts), set[bool]()
+        self._tokens = 0
+        self.counter = _new_counter(corpus, pairs)
+
+    def count_as_they_come(self) -> None:
+        """All threads count, in any order, until the counter is full."""
+
+        def count(share: int, ids: torch.Tensor) -> int:
+            return _add(self.counter, [ids], self._name(share)) if self.counter.fits() else 0
+
+        with contextlib.closing(self._results(count, is_paced=False)) as results:
+            for _, tokens in results:
+                self._tokens += tokens
+                if not self.counter.fits() and not self._corpus.config.cache:
+                    return
+
+    def count_and_prune(self) -> None:
+        """Prunes at fixed places of the text, so that the counts do not depend on the threads."""
+        with contextlib.closing(self._results(lambda _, ids: ids, is_paced=True)) as results:
+            while some := list(itertools.islice(results, _PASSAGES_PER_PRUNING)):
+                names = " or ".join(dict.fromkeys(self._name(share) for share, _ in some))
+                self._tokens += _add(self.counter, [ids for _, ids in some], names)
+                self.counter.prune()
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "tokens": self._tokens,
+            "checksums": self._checksums,
+            "seen": list(self._corpus.seen.items()),
+            "kinds": list(self._kinds),
+            "pruned_at": self.counter.pruned_at(),
+        }
+
+    def _name(self, share: int) -> str:
+        return self._corpus.shares[share].part.name
+
+    def _results(
+        self, work: Callable[[int, torch.Tensor], T], is_paced: bool
+    ) -> Generator[tuple[int, T], None, None]:
+        results = self._corpus.map_passages(
+            self._shares,
+            work,
+            torch.get_num_threads(),
+            is_paced=is_paced,
+            stores=True,
+            on_wait=self._group.check,
+        )
+        done, of_share, started = 0.0, 0, time.perf_counter()
+        with contextlib.closing(results), contextlib.closing(Bar("counting")) as bar:
+            for number, result in results:
+                self._group.check()
+                share = self._corpus.shares[number]
+                if result:
+                    self._note(share.part, result[0])
+                    of_share += result[0].size
+                    yield number, result[1]
+                else:
+                    done, of_share = done + share.size, 0
+                rate = self._tokens / (time.perf_counter() - started) * self._group.size
+                bar.show((done + min(of_share, 0.99 * share.size)) / self._size, rate)
+
+    def _note(self, part: Part, facts: PassageFacts) -> None:
+        self._checksums[self._part_numbers[id(part)]] += facts.checksum
+        self._kinds.update([True] * facts.has_integers + [False] * facts.has_strings)
+
+
+def _count_own_shares(corpus: Corpus, group: Group, pairs: bool) -> _Pass:
+    own = _Pass(corpus, group, pairs)
+    own.count_as_they_come()
+    if not own.counter.fits():
+        own = _Pass(corpus, group, pairs)  # which finds the provisional ids in the cache
+        own.count_and_prune()
+    return own
 
 
 def _diagnose(counter: Any, census: Census) -> str | None:
@@ -124,8 +175,8 @@ def _diagnose(counter: Any, census: Census) -> str | None:
 
 
 def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
-    counter = _new_counter(corpus, pairs)
-    reports = group.gather(_count_own_shares(corpus, group, counter))
+    own_pass = _count_own_shares(corpus, group, pairs)
+    counter, reports = own_pass.counter, group.gather(own_pass.report())
     # Rank 0 alone merges, so that no difference in memory can give two vocabularies.
     for rank in range(1, group.size):
         own = safetensors.torch.save(_items(counter, 1)) if rank == group.rank else b""
@@ -133,6 +184,7 @@ def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
         if group.rank == 0:
             items = safetensors.torch.load(data)
             counter.merge(items["tokens"], items["offsets"], items["counts"])
+            counter.prune()
     kinds = {kind for report in reports for kind in report["kinds"]}
     if len(kinds) > 1:
         raise HogBatchError("data.source mixes integer ids with strings. Give one kind only.")
@@ -158,14 +210,14 @@ def take_census(corpus: Corpus, group: Group, min_count: int, pairs: bool = Fals
     census = None
     if cache and (data := cache.load("census")) is not None:
         with contextlib.suppress(Exception):  # a damaged entry is counted again
-            census = Census.from_bytes(data.tobytes())
+            census = Census.from_bytes(data[0].tobytes())
     if all(group.gather(census is not None)):
         assert census is not None
         log.info("Using the counts in the cache.")
     else:
         census = _count(corpus, group, min_count, pairs)
         if cache and not census.pruned_at:
-            list(cache.store("census", [np.frombuffer(census.to_bytes(), np.uint8)]))
+            cache.store("census", census.to_bytes())
     if census.pruned_at:
         log.warning(
             f"The text has too many distinct tokens for memory, so rare words (counts up to "

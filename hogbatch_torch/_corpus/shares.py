@@ -4,13 +4,15 @@ A checkpoint records a place in each share. So `cut_into_shares` is part of the 
 the same parts and number of ranks must always give the same shares.
 """
 
+import functools
 import heapq
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .._reading.part import Part
+from .._reading.part import Part, RawPassage
 from .._vocabulary.passage import Passage
+from .group import Group
 
 _UNKNOWN_SIZE = 1 << 26
 _TOLERATED_IMBALANCE = 1.25
@@ -26,20 +28,27 @@ class Share:
     stripes: int = 1
     """A piece that cannot be divided is read whole by several ranks, each taking a stripe."""
 
-    def passages(self) -> Iterator[Passage]:
-        for passage in self.part.passages(self.index, self.count):
-            yield passage.piece(self.stripe, self.stripes) if self.stripes > 1 else passage
+    def raw_passages(self) -> Iterator[RawPassage]:
+        for raw in self.part.raw_passages(self.index, self.count):
+            yield functools.partial(self._stripe_of, raw) if self.stripes > 1 else raw
+
+    def _stripe_of(self, raw: RawPassage) -> list[Passage]:
+        return [passage.piece(self.stripe, self.stripes) for passage in raw()]
 
 
 def deal(sizes: Sequence[float], ranks: int) -> list[list[int]]:
     """For each rank its shares in text order, such that the ranks get about the same."""
-    hands: list[list[int]] = [[] for _ in range(ranks)]
+    dealt: list[list[int]] = [[] for _ in range(ranks)]
     loads = [(0.0, rank) for rank in range(ranks)]
     for share in sorted(range(len(sizes)), key=lambda share: -sizes[share]):
         load, rank = loads[0]
-        hands[rank].append(share)
+        dealt[rank].append(share)
         heapq.heapreplace(loads, (load + sizes[share], rank))
-    return [sorted(hand) for hand in hands]
+    return [sorted(own) for own in dealt]
+
+
+def own_shares(shares: Sequence[Share], group: Group) -> list[int]:
+    return deal([share.size for share in shares], group.size)[group.rank]
 
 
 def cut_into_shares(parts: Sequence[Part], ranks: int) -> list[Share]:
@@ -58,9 +67,7 @@ def cut_into_shares(parts: Sequence[Part], ranks: int) -> list[Share]:
         shares += [Share(part, index, count, size / count) for index in range(count)]
 
     while True:
-        loads = [
-            sum(shares[i].size for i in hand) for hand in deal([s.size for s in shares], ranks)
-        ]
+        loads = [sum(shares[i].size for i in own) for own in deal([s.size for s in shares], ranks)]
         whole = [i for i, share in enumerate(shares) if share.stripes == 1]
         if max(loads) <= _TOLERATED_IMBALANCE * total / ranks or not whole:
             return shares

@@ -11,8 +11,9 @@ from typing import Any
 from .._config import Config, FirstEditionData, Locations, Role, plain_values
 from .._console import log
 from .._corpus.chunks import Place
-from .._corpus.corpus import Corpus, EncodedCorpus
+from .._corpus.corpus import Corpus
 from .._corpus.counting import Census
+from .._corpus.encoded import EncodedCorpus
 from .._corpus.group import Group
 from .._corpus.phrases import with_phrases
 from .._errors import HogBatchError, MissingFileError
@@ -32,7 +33,7 @@ from .identity import Identity, former_settings, require_agreement, settings_of
 from .position import Position
 from .resuming import Resumption
 from .run_state import Run
-from .words import count_words, find_vocabulary, require_words
+from .words import find_vocabulary, require_words
 
 _BYTES_PER_WORD = 250  # the tables that count, look up and sample it
 
@@ -174,8 +175,9 @@ def prepare(config: Config, group: Group) -> Run:
     if position := resumption.position:
         config = config.replace(**former_settings(position.identity))
     else:
+        text.fill_cache(group)
         is_counted = not census.pruned_at if census else corpus.is_known_as(found.corpus)
-        words = int(counts.sum()) if is_counted else count_words(text, group)
+        words = int(counts.sum()) if is_counted else text.count_words(group)
         position = Position(
             corpus.layout_ranks,
             [Place()] * len(corpus.shares),

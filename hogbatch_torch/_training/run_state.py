@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .._config import Config
-from .._corpus.corpus import EncodedCorpus
+from .._corpus.encoded import EncodedCorpus
 from .._model.contents import Contents
 from .._step.tables import Tables
 from .position import Position

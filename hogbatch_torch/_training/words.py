@@ -1,13 +1,10 @@
-"""Finds the vocabulary of a run, and the length of its text."""
-
-import numpy as np
+"""Finds the vocabulary of a run."""
 
 from .._config import Config
 from .._console import log
-from .._corpus.corpus import SENTENCE_END, Corpus, EncodedCorpus
+from .._corpus.corpus import Corpus
 from .._corpus.counting import Census, take_census
 from .._corpus.group import Group
-from .._corpus.shares import deal
 from .._errors import HogBatchError
 from .._files import any_bytes
 from .._machine import default_threads, using_threads
@@ -32,16 +29,6 @@ def require_words(vocabulary: Vocabulary, census: Census | None, config: Config)
         f"{census.distinct:,} distinct, and the commonest occurs {census.highest_count:,} times. "
         f"{census.junk or 'Lower min_count.'}"
     )
-
-
-def count_words(text: EncodedCorpus, group: Group) -> int:
-    """Reads the text for its length, which the learning rate follows. This fills the cache."""
-    words = 0
-    for share in deal([share.size for share in text.corpus.shares], group.size)[group.rank]:
-        for ids in text.ids(share):
-            group.check()
-            words += int(np.count_nonzero(ids != SENTENCE_END))
-    return sum(group.gather(words))
 
 
 def find_vocabulary(

@@ -85,9 +85,9 @@ def _composed_of(char: str) -> str:
 
 
 @functools.cache
-def _normalizer(form: str) -> Any:
+def _normalizer(form: Any) -> Any:
     everything = _characters()
-    decompose: Any = functools.partial(unicodedata.normalize, form.replace("C", "D"))
+    decompose = functools.partial(unicodedata.normalize, form.replace("C", "D"))
     decomposed = zip(everything, map(decompose, everything), strict=True)
     parts = {char: its_parts for char, its_parts in decomposed if its_parts != char}
     marks = filter(unicodedata.combining, everything)

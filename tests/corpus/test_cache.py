@@ -3,10 +3,10 @@ import shutil
 
 import pytest
 import torch
-from helpers import TINY, cli, counts_of
+from helpers import TINY, cli, counts_of, write_lines
 
 import hogbatch_torch as hb
-from hogbatch_torch._corpus.corpus import Corpus
+from hogbatch_torch._corpus.shares import Share
 
 
 @pytest.fixture
@@ -17,8 +17,21 @@ def cache(tmp_path, monkeypatch):
 
 def test_later_runs_do_not_read_the_text(cache, corpus, monkeypatch):
     first = hb.train(corpus, **TINY)
-    monkeypatch.setattr(Corpus, "passages", None)
+    other = hb.train(corpus, **TINY | {"min_count": 300, "data.cache": False})
+    monkeypatch.setattr(Share, "raw_passages", None)
     assert torch.equal(hb.train(corpus, **TINY).vectors, first.vectors)
+    assert torch.equal(hb.train(corpus, **TINY | {"min_count": 300}).vectors, other.vectors)
+
+
+@pytest.mark.parametrize(
+    "data, passes", [({}, 1), ({"count_memory_mb": 1}, 1), ({"cache": False}, 1 + TINY["epochs"])]
+)
+def test_passes_over_the_text(cache, tmp_path, monkeypatch, data, passes):
+    path = write_lines(tmp_path / "a.txt", (["a", f"rare{i}"] for i in range(50_000)))
+    reads, read = [], Share.raw_passages
+    monkeypatch.setattr(Share, "raw_passages", lambda share: reads.append(1) or read(share))
+    assert counts_of(hb.train(path, data=data, **TINY))["a"] == 50_000
+    assert len(reads) == passes
 
 
 def test_edit_of_equal_size_and_time_is_noticed(cache, tmp_path):
@@ -54,7 +67,7 @@ def test_full_disk_falls_back_to_streaming(cache, corpus, messages, monkeypatch)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
     assert hb.train(corpus, **TINY).summary["words"] == 120_000
     assert any("Cannot write the cache" in text for text in messages)
-    assert not list(cache.glob("*/*.ids")) + list(cache.glob("*/*.partial"))
+    assert not list(cache.glob("*/[0-9]*")) + list(cache.glob("*/*.partial"))
 
 
 def test_pure_streaming_writes_nothing(cache, corpus):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from hogbatch_torch._files import separators
 from hogbatch_torch._machine import using_threads
-from hogbatch_torch._native import classes
+from hogbatch_torch._native import classes, ops
 from hogbatch_torch._vocabulary.arrays import as_tensor, words_from_tensors
 
 SPACES = [char for char in map(chr, range(sys.maxunicode + 1)) if char.isspace()]
@@ -31,24 +31,45 @@ def flat(sentences):
 
 
 def counted(counter):
-    data, offsets, counts = counter.items(1)
-    words = words_from_tensors(data, offsets).to_pylist()
+    data, lengths, counts = counter.items(1)
+    words = words_from_tensors(data, torch.tensor([0, *lengths.cumsum(0)])).to_pylist()
     return {word.decode(): count for word, count in zip(words, counts.tolist(), strict=True)}
+
+
+def provisional(text):
+    return ops._provisional_ids(as_tensor(text.encode()), False)
 
 
 def test_every_code_point_splits_as_in_python():
     text = "".join(f"a{chr(c)}b " for c in range(sys.maxunicode + 1) if not 0xD800 <= c < 0xE000)
     counter = classes._Counter(1 << 30, False)
-    assert counter.add(as_tensor(text.encode()), False) == len(text.split())
+    assert counter.add([provisional(text)]) == len(text.split())
     assert counted(counter) == Counter(text.split())
 
 
-@given(texts, st.integers(1, 3000), st.integers(1, 5))
-def test_counts_do_not_depend_on_where_threads_cut(text, repeats, threads):
+@given(texts, st.integers(1, 100), st.integers(1, 5))
+def test_counts_do_not_depend_on_the_threads(text, repeats, threads):
     counter = classes._Counter(1 << 30, False)
     with using_threads(threads):
-        counter.add(as_tensor((text * repeats).encode()), False)
-    assert counted(counter) == Counter((text * repeats).split())
+        counter.add([provisional(text)] * repeats)
+    assert counted(counter) == Counter(text.split() * repeats)
+
+
+def test_pairs_are_counted_across_the_segments_of_a_passage():
+    counter = classes._Counter(1 << 30, True)
+    counter.add([provisional(" ".join(map(str, range(70_000))))])
+    assert counter.summary() == (70_000 + 69_999, 1)
+
+
+@given(st.binary(max_size=60), st.integers(0, 60))
+def test_damaged_provisional_ids_name_no_other_row(junk, at):
+    data = bytearray(provisional("a b a\nc d\n").numpy())
+    data[at : at + len(junk)] = junk
+    lookup = classes._Lookup(as_tensor(b"ab"), torch.tensor([0, 1, 2]))
+    try:
+        assert set(lookup.ids(as_tensor(bytes(data))).tolist()) <= {-1, 0, 1}
+    except (ValueError, RuntimeError) as error:
+        assert "cut short" in str(error)
 
 
 @given(texts, st.integers(1, 1000), st.integers(1, 5))
@@ -92,7 +113,7 @@ def test_sliced_arrow_token_lists_keep_tokens_whole(cells, start):
 def test_counts_above_two_to_the_32():
     counter = classes._Counter(1 << 20, False)
     counter.merge(as_tensor(b"ab"), torch.tensor([0, 1, 2]), torch.tensor([2**40, 2**32 - 1]))
-    counter.add(as_tensor(b"a b b"), False)
+    counter.add([provisional("a b b")])
     assert counted(counter) == {"a": 2**40 + 1, "b": 2**32 + 1}
 
 

@@ -32,11 +32,11 @@ Tokens split_plainly(std::string_view text, bool tokenized) {
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   if (size == 0) return 0;
-  const bool tokenized = data[0] & 1, whole_lines = data[0] & 2;
+  const bool tokenized = data[0] & 1;
   const std::string_view text(reinterpret_cast<const char*>(data) + 1, size - 1);
   const hogbatch::Splitter splitter(tokenized);
   Tokens tokens;
-  for (const std::string_view slice : splitter.slices(text, 3, whole_lines)) {
+  for (const std::string_view slice : splitter.slices(text, 3)) {
     splitter.split(
         slice, [&](std::string_view token) { tokens.push_back(token); },
         [&] { tokens.emplace_back(); });

@@ -66,7 +66,7 @@ def test_cache_lets_go_of_the_oldest_entries_that_no_run_uses(tmp_path, corpus):
     (oldest,) = train(200)
     (middle,) = train(199) - {oldest}
     train(200)
-    assert (after := train(198, 300e-6)) >= {oldest} and middle not in after
+    assert (after := train(198, 420e-6)) >= {oldest} and middle not in after
     beside = []
     train(200, callbacks=[At(0.9, lambda _: beside.append(train(9, 0)))])
     assert oldest in beside[0] and len(beside[0]) == 2

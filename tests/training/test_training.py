@@ -81,7 +81,7 @@ def test_vocabulary_order_and_limits():
 def test_saved_vocabulary_skips_counting(tmp_path, corpus, monkeypatch):
     first = hb.train(corpus, output=tmp_path, **TINY)
     monkeypatch.setattr(counting, "_count", None)
-    monkeypatch.setattr("hogbatch_torch._training.preparation.count_words", None)
+    monkeypatch.setattr("hogbatch_torch._corpus.encoded.EncodedCorpus.count_words", None)
     again = hb.train(corpus, data={"vocab": tmp_path, "cache": False}, **TINY)
     assert torch.equal(again.vectors, first.vectors)
 
