@@ -24,10 +24,10 @@ if _typing.TYPE_CHECKING:
     from ._model.plot import plot_training as plot_training
     from ._model.plot import plot_words as plot_words
     from ._step.module import HogBatch as HogBatch
+    from ._training.callbacks import Callback as Callback
     from ._training.callbacks import EarlyStopping as EarlyStopping
     from ._training.callbacks import TensorBoard as TensorBoard
     from ._training.progress import Progress as Progress
-    from ._training.trainer import Callback as Callback
     from ._training.trainer import Trainer as Trainer
     from ._training.trainer import train as train
 
@@ -35,7 +35,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "AnalogyScore": "_model.evaluate",
-    "Callback": "_training.trainer",
+    "Callback": "_training.callbacks",
     "Config": "_config",
     "EarlyStopping": "_training.callbacks",
     "HogBatch": "_step.module",

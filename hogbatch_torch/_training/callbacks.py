@@ -1,14 +1,33 @@
-"""The callbacks that users choose from."""
+"""The base of callbacks, and those that users choose from."""
 
 import math
 from pathlib import Path
 from typing import Any
 
+import hogbatch_torch as hb
+
 from .._console import log
 from .._errors import HogBatchError, import_extra
 from .._files.paths import PathLike
 from .progress import Progress
-from .trainer import Callback, Trainer
+
+
+class Callback:
+    """Override any of the methods. They run between chunks, and on rank 0 only."""
+
+    __module__ = "hogbatch_torch"
+
+    def on_start(self, trainer: "hb.Trainer") -> None:
+        """The vocabulary and the starting model are ready."""
+
+    def on_progress(self, trainer: "hb.Trainer", progress: Progress) -> None:
+        """A chunk is done. This comes several times a second."""
+
+    def on_epoch_end(self, trainer: "hb.Trainer", progress: Progress) -> None:
+        """An epoch's worth of words is done."""
+
+    def on_end(self, trainer: "hb.Trainer") -> None:
+        """Training has stopped, for whatever reason, and the run or its checkpoint is saved."""
 
 
 class EarlyStopping(Callback):
@@ -23,7 +42,7 @@ class EarlyStopping(Callback):
     def __init__(self, monitor: str = "loss", patience: int = 1, min_delta: float = 0.0) -> None:
         self._monitor, self._patience, self._min_delta = monitor, patience, min_delta
 
-    def on_start(self, trainer: Trainer) -> None:
+    def on_start(self, trainer: "hb.Trainer") -> None:
         self._best, self._misses = -math.inf, 0
         names = ["loss", *trainer.score_names]
         if self._monitor not in names:
@@ -32,15 +51,15 @@ class EarlyStopping(Callback):
                 "that set to the config's eval section."
             )
 
-    def on_progress(self, trainer: Trainer, progress: Progress) -> None:
+    def on_progress(self, trainer: "hb.Trainer", progress: Progress) -> None:
         if self._monitor in progress.scores:
             self._check(trainer, progress.scores[self._monitor])
 
-    def on_epoch_end(self, trainer: Trainer, progress: Progress) -> None:
+    def on_epoch_end(self, trainer: "hb.Trainer", progress: Progress) -> None:
         if self._monitor == "loss":
             self._check(trainer, -progress.loss)
 
-    def _check(self, trainer: Trainer, value: float) -> None:
+    def _check(self, trainer: "hb.Trainer", value: float) -> None:
         if value > self._best + self._min_delta:
             self._best, self._misses = value, 0
             return
@@ -60,15 +79,15 @@ class TensorBoard(Callback):
         self._log_dir = log_dir
         self._writer: Any = None
 
-    def on_start(self, trainer: Trainer) -> None:
+    def on_start(self, trainer: "hb.Trainer") -> None:
         folder = self._log_dir or Path(trainer.config.output or "runs", "tensorboard")
         self._writer = self._module.SummaryWriter(str(Path(folder).expanduser()))
 
-    def on_progress(self, trainer: Trainer, progress: Progress) -> None:
+    def on_progress(self, trainer: "hb.Trainer", progress: Progress) -> None:
         values = {name: getattr(progress, name) for name in ("loss", "lr", "words_per_second")}
         values |= {f"eval/{name}": score for name, score in progress.scores.items()}
         for name, value in values.items():
             self._writer.add_scalar(name, value, progress.words)
 
-    def on_end(self, trainer: Trainer) -> None:
+    def on_end(self, trainer: "hb.Trainer") -> None:
         self._writer.close()

@@ -21,6 +21,7 @@ from .._model.formats.run_folder import UNCONFIRMED, claim, require_nothing_to_l
 from .._model.model import Model, model_of
 from .._ranks.gloo_group import join_group
 from .._step import backends
+from .callbacks import Callback
 from .evaluation import Evaluation
 from .loop import Loop
 from .preparation import prepare
@@ -29,24 +30,6 @@ from .run_state import Run
 from .saving import Saver
 from .signals import Signals, ending_for
 from .snapshots import Snapshots
-
-
-class Callback:
-    """Override any of the methods. They run between chunks, and on rank 0 only."""
-
-    __module__ = "hogbatch_torch"
-
-    def on_start(self, trainer: "Trainer") -> None:
-        """The vocabulary and the starting model are ready."""
-
-    def on_progress(self, trainer: "Trainer", progress: Progress) -> None:
-        """A chunk is done. This comes several times a second."""
-
-    def on_epoch_end(self, trainer: "Trainer", progress: Progress) -> None:
-        """An epoch's worth of words is done."""
-
-    def on_end(self, trainer: "Trainer") -> None:
-        """Training has stopped, for whatever reason, and the run or its checkpoint is saved."""
 
 
 class Trainer:
