@@ -29,6 +29,13 @@ class Callback:
     def on_end(self, trainer: "hb.Trainer") -> None:
         """Training has stopped, for whatever reason, and the run or its checkpoint is saved."""
 
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint is to keep: numbers, strings, tensors and arrays, in any containers."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Takes that back when a run is resumed from its checkpoint, before `on_start`."""
+
 
 class EarlyStopping(Callback):
     """Stops when `monitor` has not improved by `min_delta` for `patience` checks in a row.
@@ -39,17 +46,28 @@ class EarlyStopping(Callback):
 
     __module__ = "hogbatch_torch"
 
+    _best, _misses = -math.inf, 0
+
     def __init__(self, monitor: str = "loss", patience: int = 1, min_delta: float = 0.0) -> None:
         self._monitor, self._patience, self._min_delta = monitor, patience, min_delta
 
     def on_start(self, trainer: "hb.Trainer") -> None:
-        self._best, self._misses = -math.inf, 0
         names = ["loss", *trainer.score_names]
         if self._monitor not in names:
             raise HogBatchError(
                 f"EarlyStopping cannot monitor {self._monitor!r}. Choose from {names}, or add "
                 "that set to the config's eval section."
             )
+        if not trainer.is_resumed:
+            self._best, self._misses = -math.inf, 0
+        self._stop_if_out_of_patience(trainer)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"monitor": self._monitor, "best": self._best, "misses": self._misses}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["monitor"] == self._monitor:
+            self._best, self._misses = state["best"], state["misses"]
 
     def on_progress(self, trainer: "hb.Trainer", progress: Progress) -> None:
         if self._monitor in progress.scores:
@@ -64,7 +82,11 @@ class EarlyStopping(Callback):
             self._best, self._misses = value, 0
             return
         self._misses += 1
-        if self._misses == max(1, self._patience):
+        if self._misses <= max(1, self._patience):  # to say it only once
+            self._stop_if_out_of_patience(trainer)
+
+    def _stop_if_out_of_patience(self, trainer: "hb.Trainer") -> None:
+        if self._misses >= max(1, self._patience):
             log.info(f"Stopping early: {self._monitor} has not improved.")
             trainer.stop()
 

@@ -47,7 +47,9 @@ class Tally(NamedTuple):
 
     @property
     def is_cut_short(self) -> bool:
-        return bool(self.has_text and (self.interrupted or self.terminated or self.failed))
+        """A signal does not undo a wish to stop early: that run is finished."""
+        is_signalled = (self.interrupted or self.terminated) and not self.wants_stop
+        return bool(self.has_text and (is_signalled or self.failed))
 
 
 class Loop:
@@ -81,7 +83,6 @@ class Loop:
         run.momentum = []
         self.error: BaseException | None = None
         warn_of_poor_settings(self._config, self._averaging.schedule, active, self._total)
-        self._loss = self._pairs = 0.0
         self._unconfirmed_words = 0.0
 
     def train(self, report: Callable[[Progress], None], save: Callable[[], None]) -> Tally:
@@ -96,6 +97,7 @@ class Loop:
             self._config.epochs,
             size,
         )
+        self._report_news(report)  # of a last round before the checkpoint, which nobody heard of
         saved = self._clock = time.perf_counter()
         with Prefetch(chunks) as reader:
             while True:
@@ -120,9 +122,7 @@ class Loop:
                     self._settle(tally.is_cut_short or bool(tally.wants_checkpoint))
                 if stops or not tally.has_text:
                     return tally
-                if tally.words and position.words < self._total and not self.error:
-                    with self.holding_errors():
-                        report(self.progress())
+                self._report_news(report)
                 if tally.wants_checkpoint:
                     save()
                     self._run.momentum = []
@@ -151,7 +151,9 @@ class Loop:
             words=position.words,
             fraction=min(position.words / self._total, 1.0),
             epoch=position.words / position.epoch_words,
-            loss=self._loss / self._pairs if self._pairs else math.log(2),
+            loss=position.recent_loss / position.recent_pairs
+            if position.recent_pairs
+            else math.log(2),
             lr=self._lr(position.words),
             seconds=position.seconds,
             words_per_second=position.words / max(position.seconds, 1e-9),
@@ -159,9 +161,12 @@ class Loop:
             wait_seconds=position.wait_seconds,
         )
 
-    @property
-    def has_learnt(self) -> bool:
-        return self._pairs > 0
+    def _report_news(self, report: Callable[[Progress], None]) -> None:
+        """The last report, at the end of the text, is the caller's."""
+        position = self._position
+        if position.reported_words < position.words < self._total and not self.error:
+            with self.holding_errors():
+                report(self.progress())
 
     def _is_signalled(self) -> bool:
         self._group.check()
@@ -198,19 +203,19 @@ class Loop:
             self._unconfirmed_words -= Tally(*own[: len(tally)].tolist()).words
             position.words += int(tally.words)
             memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
-            self._loss = self._loss * memory + tally.loss
-            self._pairs = self._pairs * memory + tally.pairs
+            position.recent_loss = position.recent_loss * memory + tally.loss
+            position.recent_pairs = position.recent_pairs * memory + tally.pairs
         syncs, sent, waited = self._averaging.take_costs()
         position.syncs += syncs
         position.bytes_sent += sent
         position.wait_seconds += waited
         before, self._clock = self._clock, time.perf_counter()
         position.seconds += self._clock - before
-        if not self._loss <= _DIVERGED_LOSS * self._pairs:
+        if not position.recent_loss <= _DIVERGED_LOSS * position.recent_pairs:
             scale = self.plan.lr_scale
             raise HogBatchError(
                 f"Training diverged after {position.words:,} words: the loss per pair is "
-                f"{self._loss / self._pairs:.3g}. Lower lr from {self.plan.lr:g}"
+                f"{self.progress().loss:.3g}. Lower lr from {self.plan.lr:g}"
                 f"{f', or sync.lr_scale from {scale:g}' if scale != 1 else ''}. Any checkpoint is "
                 "as it was."
             )

@@ -1,4 +1,4 @@
-"""How far a run has come: all that a checkpoint holds besides the model."""
+"""How far a run has come: in the text, and in time."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
@@ -19,6 +19,11 @@ class Position:
     epoch_words: int = 0
     chunks: int = 0
     words: int = 0
+    reported_words: int = 0
+    """The words that the callbacks have been told of."""
+    recent_loss: float = 0.0
+    recent_pairs: float = 0.0
+    """Two fading sums, whose ratio is the loss that is reported."""
     seconds: float = 0.0
     syncs: int = 0
     bytes_sent: int = 0
@@ -42,7 +47,9 @@ class Position:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         values: dict[str, Any] = (
-            {"edition": 1} | stored | {"places": [Place(*place) for place in stored["places"]]}
+            {"edition": 1, "reported_words": stored["words"]}
+            | stored
+            | {"places": [Place(*place) for place in stored["places"]]}
         )
         values["chunks"] = values.pop("step")
         return cls(**values)

@@ -6,17 +6,14 @@ from pathlib import Path
 from typing import TypeVar
 
 import safetensors.torch
-import torch
 
 from .._config import Config
 from .._console import log
 from .._corpus.group import Group
 from .._errors import HogBatchError
-from .._files.versioned import read_json, reading
-from .._model.formats.run_folder import UNCONFIRMED, finished_run_error, is_finished, load_run
-from .._model.tensors import row_slices
+from .._model.formats.run_folder import UNCONFIRMED, finished_run_error, is_finished
 from .._vocabulary.vocabulary import Vocabulary
-from .checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position, plan_in
+from .checkpoint import CHECKPOINT, Checkpoint, load_checkpoint, peek_position, restore
 from .identity import Identity, changes
 from .position import Position
 from .run_state import Run
@@ -39,8 +36,8 @@ class Resumption:
         ):
             self._source = rank
             if rank == group.rank:
-                self._checkpoint = self._unless_damaged(self._load)
-            stored = self._checkpoint.position if self._checkpoint else None
+                self._checkpoint = self._unless_damaged(load_checkpoint)
+            stored = self._checkpoint.position.to_json() if self._checkpoint else None
             if stored := json.loads(group.broadcast_bytes(json.dumps(stored).encode(), rank)):
                 self.position = Position.from_json(stored)
                 self._output = group.gather(config.output)[rank] + (
@@ -72,49 +69,14 @@ class Resumption:
         return Vocabulary.from_tensors(safetensors.torch.load(data), integers, corpus)
 
     def restore(self, run: Run) -> None:
-        group, history = self._group, None
-        if self._checkpoint:
-            contents, _, plan, momentum = self._checkpoint
-            history = contents.metrics, contents.summary, plan, bool(momentum)
-            for name, matrix in contents.matrices().items():
-                for part in row_slices(matrix):
-                    run.contents.matrices()[name][part] = matrix[part]
-        metrics, summary, run.stored_plan, has_momentum = json.loads(
-            group.broadcast_bytes(json.dumps(history).encode(), self._source)
-        )
-        run.contents.metrics[:] = metrics
-        run.contents.summary.update(summary)
-        for number, table in enumerate(run.tables):
-            group.broadcast(table.padded, self._source)
-            if has_momentum:
-                travel = torch.empty(table.values.shape, dtype=torch.bfloat16)
-                if self._checkpoint:
-                    travel.copy_(self._checkpoint.momentum[number])
-                group.broadcast(travel, self._source)
-                run.momentum += [travel] if group.rank == 0 else []
+        restore(run, self._checkpoint, self._group, self._source)
         done = run.position.words / run.total_words
         log.info(f"Resuming from the checkpoint in {self._output}, at {done:.0%}.")
 
     def _peek(self, folder: Path) -> Position | None:
-        """A finished run that nobody has seen finish counts as its own last checkpoint."""
-        if (path := folder / CHECKPOINT).exists():
-            stored = peek_position(folder)
-        elif (
-            self._group.rank == 0
-            and (path := folder / UNCONFIRMED).exists()
-            and is_finished(folder)
-        ):
-            stored = read_json(path).get("position", {})
-        else:
-            return None
-        with reading(path):
-            return Position.from_json(stored)
-
-    def _load(self, folder: Path) -> Checkpoint:
-        if (folder / CHECKPOINT).exists():
-            return load_checkpoint(folder)
-        contents, position = load_run(folder), read_json(folder / UNCONFIRMED)["position"]
-        return Checkpoint(contents, position, plan_in(contents.summary))
+        is_unconfirmed = (folder / UNCONFIRMED).exists() and is_finished(folder)
+        has_one = (folder / CHECKPOINT).exists() or (is_unconfirmed and self._group.rank == 0)
+        return peek_position(folder) if has_one else None
 
     def _unless_damaged(self, read: Callable[[Path], T]) -> T | None:
         try:

@@ -27,6 +27,8 @@ class Run:
     position: Position
     stored_plan: dict[str, Any] | None = None
     """The plan that it has trained by so far, as JSON."""
+    callback_states: bytes = b""
+    """As of the last checkpoint. See state_dicts.py."""
     momentum: list[torch.Tensor] = field(default_factory=list)
     """On rank 0, while training rests: how far the syncs' momentum would still move each table."""
 

@@ -25,7 +25,8 @@ from .._model.formats.run_folder import (
     write_settings,
 )
 from .._model.model import model_of
-from .checkpoint import CHECKPOINT, Checkpoint, peek_position, save_checkpoint
+from .callback_list import CallbackList
+from .checkpoint import CHECKPOINT, peek_position, save_checkpoint
 from .progress import Progress
 from .run_state import Run
 
@@ -60,8 +61,8 @@ def rescuing(contents: Contents, save: Callable[[Path], None]) -> Iterator[None]
 class Saver:
     """Without a folder, it only keeps the metrics."""
 
-    def __init__(self, folder: Path | None, run: Run) -> None:
-        self._folder, self._run = folder, run
+    def __init__(self, folder: Path | None, run: Run, callbacks: CallbackList) -> None:
+        self._folder, self._run, self._callbacks = folder, run, callbacks
         # Where another rank than 0 may leave a checkpoint, if its node outlives rank 0's.
         self._fallback_folder = (
             Path(run.config.output) if run.config.output and not folder else None
@@ -130,19 +131,15 @@ class Saver:
         if self._folder:
             with contextlib.suppress(OSError):
                 (self._folder / UNCONFIRMED).unlink()
-        elif self._fallback_folder:
+        elif folder := self._fallback_folder:
             with contextlib.suppress(OSError, HogBatchError):
-                if (
-                    peek_position(self._fallback_folder).get("started")
-                    == self._run.position.started
-                ):
-                    (self._fallback_folder / CHECKPOINT).unlink()
+                if peek_position(folder).started == self._run.position.started:
+                    (folder / CHECKPOINT).unlink()
 
     def _checkpoint_in(self, folder: Path) -> None:
-        run = self._run
-        save_checkpoint(
-            folder, Checkpoint(run.contents, run.position.to_json(), run.stored_plan, run.momentum)
-        )
+        if self._folder:  # only rank 0 has callbacks, and the others keep what they resumed with
+            self._run.callback_states = self._callbacks.pack_states()
+        save_checkpoint(folder, self._run)
 
     def _require_room(self, folder: Path) -> None:
         largest_file, _ = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -1,31 +1,29 @@
 """The public face of training."""
 
 import contextlib
-import functools
 import logging
-import math
-import signal
 import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from .. import __version__, _native
+from .. import _native
 from .._config import Config, Options
-from .._console import Bar, at_least, log, safe_message
+from .._console import at_least
 from .._corpus.group import Group
-from .._errors import HogBatchError, RankLostError
+from .._errors import HogBatchError
 from .._machine import default_threads, using_threads
 from .._model.formats.run_folder import UNCONFIRMED, claim, require_nothing_to_lose
 from .._model.model import Model, model_of
 from .._ranks.gloo_group import join_group
 from .._step import backends
+from .callback_list import CallbackList
 from .callbacks import Callback
 from .evaluation import Evaluation
+from .fitting import Fitting
 from .loop import Loop
 from .preparation import prepare
-from .progress import Progress
 from .run_state import Run
 from .saving import Saver
 from .signals import Signals, ending_for
@@ -50,7 +48,7 @@ class Trainer:
         self._evaluation = Evaluation(Config())
         self._snapshots = Snapshots()
         self._stop = threading.Event()
-        self._is_done = self._has_opened_source = self._is_out_of_step = False
+        self._is_done = self._is_resumed = self._has_opened_source = self._is_out_of_step = False
 
     @property
     def model(self) -> Model:
@@ -65,6 +63,11 @@ class Trainer:
     def score_names(self) -> list[str]:
         """The sets of the `eval` section that `Progress.scores` can hold, once `fit` has begun."""
         return self._evaluation.names
+
+    @property
+    def is_resumed(self) -> bool:
+        """Whether `fit` has gone on from a checkpoint, or from an earlier call."""
+        return self._is_resumed
 
     def stop(self) -> None:
         """Ends training early, as a finished run. Call it from a callback or another thread."""
@@ -92,14 +95,26 @@ class Trainer:
                 # Whether an unconfirmed run is this one shows when it is resumed.
                 require_nothing_to_lose(folder, config.overwrite or (folder / UNCONFIRMED).exists())
             self._evaluation = Evaluation(config if group.rank == 0 else Config())
+            callbacks = CallbackList(self, self._callbacks if group.rank == 0 else ())
             if self._run is None or self._is_out_of_step:
-                self._run, self._is_out_of_step = self._prepare(group), False
-            self._saver = Saver(folder, self._run)
+                run = self._prepare(group)
+                callbacks.load_states(run.callback_states)
+                self._run, self._is_out_of_step = run, False
+            run, self._is_resumed = self._run, self._run.position.words > 0
+            saver = Saver(folder, run, callbacks)
             signals = stack.enter_context(Signals())
-            self._train(self._run, group, signals)
+            self._snapshots.part_from_run()
+            loop = Loop(run, group, signals, self._stop)
+            fitting = Fitting(
+                run, group, loop, signals, saver, callbacks, self._evaluation, self._snapshots
+            )
+            try:
+                fitting.fit()
+            finally:
+                self._is_out_of_step = fitting.has_lost_a_rank
         if signals.received:
             raise ending_for(signals.received)
-        self._saver.confirm()
+        saver.confirm()
         self._is_done = True
         return self.model
 
@@ -111,113 +126,6 @@ class Trainer:
             )
         self._has_opened_source = True
         return prepare(self.config, group)
-
-    def _train(self, run: Run, group: Group, signals: Signals) -> None:
-        self._snapshots.part_from_run()
-        loop = Loop(run, group, signals, self._stop)
-        with contextlib.ExitStack() as endings:
-            for callback in self._callbacks if group.rank == 0 else ():
-                callback.on_start(self)
-                endings.callback(callback.on_end, self)
-            self._snapshots.part_from_run()
-            with self._saving_if_a_rank_is_lost(run, group, loop):
-                if not run.position.is_saved:
-                    self._train_and_save(run, group, loop, signals)
-                # Each rank waits here until rank 0 has saved, and learns who has failed.
-                reasons = group.gather(
-                    loop.error and (safe_message(loop.error) or repr(loop.error))
-                )
-            if loop.error:
-                raise loop.error
-            for rank, reason in enumerate(reasons):
-                if reason:
-                    raise HogBatchError(f"Rank {rank} stopped: {reason}")
-
-    @contextlib.contextmanager
-    def _saving_if_a_rank_is_lost(self, run: Run, group: Group, loop: Loop) -> Iterator[None]:
-        words_before = run.position.words
-        try:
-            yield
-        except RankLostError:
-            self._is_out_of_step = True
-            if run.position.words > words_before and not (
-                run.position.is_saved and group.rank == 0
-            ):
-                run.position.is_saved = False
-                loop.mark_places()
-                self._summarise(run, group, loop)
-                self._saver.checkpoint_alone()
-            raise
-
-    def _train_and_save(self, run: Run, group: Group, loop: Loop, signals: Signals) -> None:
-        log.info(
-            f"Training on {group.size} rank(s) of {run.config.threads} thread(s), with "
-            f"{loop.plan.method}."
-        )
-        self._reported = start = loop.progress()
-
-        def checkpoint() -> None:
-            self._summarise(run, group, loop)
-            self._saver.try_checkpoint()
-
-        with contextlib.closing(Bar("training", start.fraction)) as bar:
-            report = functools.partial(self._report, run, group, bar)
-            tally = loop.train(report, checkpoint)
-            if not tally.is_cut_short:
-                with loop.holding_errors():
-                    report(loop.progress(), is_last=True)
-        self._summarise(run, group, loop)
-        if tally.is_cut_short:
-            log.info(f"Stopped at {loop.progress().fraction:.0%}.")
-            if not tally.failed or run.position.words > start.words:
-                self._saver.checkpoint()
-            if not tally.failed and not signals.received:  # another rank's
-                signals.received = signal.SIGTERM if tally.terminated else signal.SIGINT
-            return
-        if not start.words and not loop.has_learnt and not tally.wants_stop:
-            log.warning(
-                f"Nothing was learnt: of the {run.position.epoch_words:,} words, no two stood in "
-                "one sentence after subsampling. Give a sentence per line, or set sample=0."
-            )
-        self._saver.finish()
-
-    def _report(
-        self, run: Run, group: Group, bar: Bar, progress: Progress, is_last: bool = False
-    ) -> None:
-        before = self._reported.epoch
-        if is_last or self._evaluation.is_due(before, progress.epoch):
-            progress = replace(progress, scores=self._evaluation.score(run.contents))
-        self._reported = progress
-        bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
-        self._saver.record(progress)
-        for callback in self._callbacks if group.rank == 0 else ():
-            callback.on_progress(self, progress)
-            for _ in range(math.floor(before), math.floor(progress.epoch)):
-                callback.on_epoch_end(self, progress)
-        self._snapshots.part_from_run()
-
-    def _summarise(self, run: Run, group: Group, loop: Loop) -> None:
-        progress = loop.progress()
-        run.contents.summary.update(
-            words=progress.words,
-            epochs=progress.epoch,
-            train_seconds=progress.seconds,
-            words_per_second=progress.words_per_second,
-            loss=progress.loss
-            if loop.has_learnt
-            else run.contents.summary.get("loss", progress.loss),
-            scores=self._reported.scores,
-            vocab_size=len(run.contents.vocabulary),
-            dim=run.config.dim,
-            **loop.plan.method.summary(),
-            threads=run.config.threads,
-            ranks=group.size,
-            syncs=run.position.syncs,
-            bytes_sent=progress.bytes_sent,
-            wait_seconds=progress.wait_seconds,
-            plan=loop.plan.to_json(),
-            version=__version__,
-        )
 
 
 def train(

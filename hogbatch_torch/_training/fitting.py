@@ -1,0 +1,134 @@
+"""One call of `Trainer.fit`, once the run is prepared: it trains, reports, and saves at any end."""
+
+import contextlib
+import functools
+import math
+import signal
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from .. import __version__
+from .._console import Bar, log, safe_message
+from .._corpus.group import Group
+from .._errors import HogBatchError, RankLostError
+from .callback_list import CallbackList
+from .evaluation import Evaluation
+from .loop import Loop
+from .progress import Progress
+from .run_state import Run
+from .saving import Saver
+from .signals import Signals
+from .snapshots import Snapshots
+
+
+@dataclass
+class Fitting:
+    run: Run
+    group: Group
+    loop: Loop
+    signals: Signals
+    saver: Saver
+    callbacks: CallbackList
+    evaluation: Evaluation
+    snapshots: Snapshots
+    has_lost_a_rank: bool = field(default=False, init=False)
+    _scores: dict[str, float] = field(default_factory=dict, init=False)
+
+    def fit(self) -> None:
+        with self.callbacks.running():
+            self.snapshots.part_from_run()
+            with self._saving_if_a_rank_is_lost():
+                if not self.run.position.is_saved:
+                    self._train_and_save()
+                # Each rank waits here until rank 0 has saved, and learns who has failed.
+                error = self.loop.error
+                reasons = self.group.gather(error and (safe_message(error) or repr(error)))
+            if error:
+                raise error
+            for rank, reason in enumerate(reasons):
+                if reason:
+                    raise HogBatchError(f"Rank {rank} stopped: {reason}")
+
+    def _train_and_save(self) -> None:
+        loop, position, start = self.loop, self.run.position, replace(self.run.position)
+        log.info(
+            f"Training on {self.group.size} rank(s) of {loop.plan.threads} thread(s), with "
+            f"{loop.plan.method}."
+        )
+        with contextlib.closing(Bar("training", loop.progress().fraction)) as bar:
+            report = functools.partial(self._report, bar)
+            tally = loop.train(report, self._try_checkpoint)
+            if not tally.is_cut_short:
+                with loop.holding_errors():
+                    report(loop.progress(), is_last=True)
+        self._summarise()
+        if tally.is_cut_short:
+            log.info(f"Stopped at {loop.progress().fraction:.0%}.")
+            has_news = (
+                position.words > start.words or position.reported_words > start.reported_words
+            )
+            if has_news or not tally.failed:
+                self.saver.checkpoint()
+            if not tally.failed and not self.signals.received:  # another rank's
+                self.signals.received = signal.SIGTERM if tally.terminated else signal.SIGINT
+            return
+        if not start.words and not position.recent_pairs and not tally.wants_stop:
+            log.warning(
+                f"Nothing was learnt: of the {position.epoch_words:,} words, no two stood in one "
+                "sentence after subsampling. Give a sentence per line, or set sample=0."
+            )
+        self.saver.finish()
+
+    def _try_checkpoint(self) -> None:
+        self._summarise()
+        self.saver.try_checkpoint()
+
+    @contextlib.contextmanager
+    def _saving_if_a_rank_is_lost(self) -> Iterator[None]:
+        position, words_before = self.run.position, self.run.position.words
+        try:
+            yield
+        except RankLostError:
+            self.has_lost_a_rank = True
+            if position.words > words_before and not (position.is_saved and self.group.rank == 0):
+                position.is_saved = False
+                self.loop.mark_places()
+                self._summarise()
+                self.saver.checkpoint_alone()
+            raise
+
+    def _report(self, bar: Bar, progress: Progress, is_last: bool = False) -> None:
+        position = self.run.position
+        epoch_before = position.reported_words / position.epoch_words
+        if is_last or self.evaluation.is_due(epoch_before, progress.epoch):
+            progress = replace(progress, scores=self.evaluation.score(self.run.contents))
+        self._scores = progress.scores
+        bar.show(progress.fraction, progress.words_per_second, f"loss {progress.loss:.4f}")
+        self.saver.record(progress)
+        position.reported_words = progress.words
+        try:
+            self.callbacks.report(progress, math.floor(progress.epoch) - math.floor(epoch_before))
+        finally:
+            self.snapshots.part_from_run()
+
+    def _summarise(self) -> None:
+        run, plan, progress = self.run, self.loop.plan, self.loop.progress()
+        summary, position = run.contents.summary, run.position
+        summary.update(
+            words=progress.words,
+            epochs=progress.epoch,
+            train_seconds=progress.seconds,
+            words_per_second=progress.words_per_second,
+            loss=progress.loss if position.recent_pairs else summary.get("loss", progress.loss),
+            scores=self._scores,
+            vocab_size=len(run.contents.vocabulary),
+            dim=run.config.dim,
+            **plan.method.summary(),
+            threads=plan.threads,
+            ranks=self.group.size,
+            syncs=position.syncs,
+            bytes_sent=progress.bytes_sent,
+            wait_seconds=progress.wait_seconds,
+            plan=plan.to_json(),
+            version=__version__,
+        )
