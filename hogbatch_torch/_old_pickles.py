@@ -1,4 +1,4 @@
-"""Lets pickle find the classes that the first release kept in modules which have since moved."""
+"""Lets pickle find what the first release kept in modules which have since moved."""
 
 import importlib
 import sys
@@ -14,6 +14,8 @@ _MOVED = {
         "AnalogyScore": "_model.evaluate:AnalogyScore",
         "SimilarityScore": "_model.evaluate:SimilarityScore",
     },
+    "_plot": {"plot_training": "_model.plot:plot_training", "plot_words": "_model.plot:plot_words"},
+    "_queries": {"Queries": "_model.model:Model"},
     "_data": {},
     "_formats": {},
 }

@@ -1,12 +1,13 @@
 """Files that released versions wrote. They are never regenerated."""
 
+import operator
 import pickle
 import re
 import shutil
 import sys
 
 import pytest
-from helpers import ROOT, At, interrupt, purity, run
+from helpers import ROOT, TINY, At, interrupt, purity, run
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import Role
@@ -64,6 +65,19 @@ def test_first_releases_pickles_load():
         assert (objects["similarity"].coverage, objects["analogy"].accuracy) == (0.75, 0.5)
         assert objects["progress"].words == 14_520
     assert set(re.findall(rb"hogbatch_torch\.?\w*", pickle.dumps(things, 0))) == {b"hogbatch_torch"}
+
+
+@pytest.mark.parametrize("folder", [V1, V2], ids=["v1", "v2"])
+def test_pickles_that_name_a_public_function_class_or_method_load(folder):
+    """The file has a pickle of each, as a task queue stores them, and of a few small objects."""
+    pickles = pickle.loads((folder / "public-names.pickle").read_bytes())
+    things = {name: pickle.loads(data) for name, data in pickles.items()}
+    assert things.keys() > {"load", "train", "plot_words", "Model.most_similar", "Trainer.fit"}
+    for name, thing in things.items():
+        if name.partition(".")[0] in hb.__all__:
+            assert thing == operator.attrgetter(name)(hb), name
+    assert things["config.data"].lowercase and isinstance(things["unknown"], hb.UnknownWordError)
+    assert hb.train(["a b"], callbacks=[things["stopping"]], **TINY).summary["epochs"] == 2
 
 
 def test_key_that_a_checkpoint_lacks_has_its_default():

@@ -4,9 +4,9 @@ from typing import Any
 
 
 def __getattr__(name: str) -> Any:
-    """The oldest pickles look for `Model` here. To import it at once would import torch."""
-    if name != "Model":
+    """The oldest pickles look for these here. To import them at once would import torch."""
+    if name not in ("Model", "load"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .model import Model
+    from . import model
 
-    return Model
+    return getattr(model, name)
