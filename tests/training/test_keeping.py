@@ -3,12 +3,15 @@
 import copy
 import gc
 import pickle
+import threading
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import TINY, topic_sentences
+from helpers import TINY, At, topic_sentences
 
 import hogbatch_torch as hb
+from hogbatch_torch._model.formats import tensor_file
 
 TEXT = topic_sentences(300)
 
@@ -55,3 +58,42 @@ def test_snapshots_stay_as_they_were(options, keep):
     hb.train(TEXT, callbacks=[Keep()], **TINY | options)
     assert [getattr(thing, "vectors", thing).tolist() for thing in kept] == expected
     assert expected[0] != expected[1] != expected[2]
+
+
+def test_model_taken_while_another_thread_trains_stays_as_it_was_and_loads(tmp_path):
+    config = hb.Config(data={"source": TEXT}, **TINY | {"dim": 128, "epochs": 100_000})
+    started = threading.Event()
+    trainer = hb.Trainer(config, [At(0, lambda _: started.set())])
+    with ThreadPoolExecutor() as pool:
+        fitting = pool.submit(trainer.fit)
+        try:
+            assert started.wait(60)
+            for number in range(5):
+                (model := trainer.model).save(tmp_path / str(number))
+                assert hb.load(tmp_path / str(number)).vectors.equal(model.vectors)
+        finally:
+            trainer.stop()
+    assert not fitting.result().vectors.equal(model.vectors)
+
+
+def test_callback_may_hand_the_model_to_a_thread_that_saves_it(tmp_path, monkeypatch):
+    """The thread is held up with the matrices in hand, until training has ended."""
+    in_hand, ended, write = threading.Event(), threading.Event(), tensor_file.write_rows
+    expected, saving = [], []
+
+    def write_late(*arguments):
+        in_hand.set()
+        ended.wait(60)
+        return write(*arguments)
+
+    def hand_over(trainer):
+        expected.append(trainer.model.vectors)
+        saving.append(pool.submit(trainer.model.save, tmp_path))
+        assert in_hand.wait(60)
+
+    monkeypatch.setattr(tensor_file, "write_rows", write_late)
+    with ThreadPoolExecutor() as pool:
+        hb.train(TEXT, callbacks=[At(0, hand_over)], **TINY | {"dim": 16})
+        ended.set()
+    saving[0].result()
+    assert hb.load(tmp_path).vectors.equal(expected[0])
