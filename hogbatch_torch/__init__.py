@@ -5,6 +5,8 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
+# The logger is set up now, so that whatever a program sets after the import stays.
+from . import _console as _console
 from . import _old_pickles
 
 if _typing.TYPE_CHECKING:

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -66,20 +67,39 @@ class _Handler(logging.Handler):
             tqdm.write(prefix + record.getMessage(), file=_stream())
 
 
-log.addFilter(_make_safe)
-log.addHandler(_Handler())
-log.setLevel(logging.INFO)
+# For each thread that is inside `at_least`, its level.
+_least_levels: dict[int, int] = {}
 
 
 @contextlib.contextmanager
 def at_least(level: int) -> Iterator[None]:
-    """Hides the messages under `level`. Progress bars count as INFO."""
-    before = log.level
-    log.setLevel(max(level, before))
+    """Hides this thread's messages under `level`. Progress bars count as INFO.
+
+    The logger's own level is the user's, and is shared by all threads, so it stays as it is.
+    """
+    thread = threading.get_ident()
+    before = _least_levels.get(thread)
+    _least_levels[thread] = max(level, before or 0)
     try:
         yield
     finally:
-        log.setLevel(before)
+        if before is None:
+            del _least_levels[thread]
+        else:
+            _least_levels[thread] = before
+
+
+def _is_shown(level: int) -> bool:
+    """Any other thread may be working for one of those runs, and goes by the most talkative."""
+    levels = _least_levels.copy()
+    return level >= levels.get(threading.get_ident(), min(levels.values(), default=0))
+
+
+log.addFilter(lambda record: _is_shown(record.levelno))
+log.addFilter(_make_safe)
+log.addHandler(_Handler())
+if log.level == logging.NOTSET:
+    log.setLevel(logging.INFO)
 
 
 class Bar:
@@ -93,7 +113,8 @@ class Bar:
         self._title, self._first_fraction, self._line = title, fraction, ""
         self._started = self._printed = time.monotonic()
         self._bar: tqdm | None = None
-        if log.isEnabledFor(logging.INFO) and (_in_notebook() or sys.stderr.isatty()):
+        is_wanted = log.isEnabledFor(logging.INFO) and _is_shown(logging.INFO)
+        if is_wanted and (_in_notebook() or sys.stderr.isatty()):
             with warnings.catch_warnings(action="ignore"):  # about a missing ipywidgets
                 from tqdm import auto
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
