@@ -61,7 +61,9 @@ def _check_one_device(*arguments: Any) -> None:
 
 
 @torch.library.register_fake("hogbatch::step")
+@torch.library.register_fake("hogbatch::step.tensor_lr")
 @torch.library.register_fake("hogbatch::cbow_step")
+@torch.library.register_fake("hogbatch::cbow_step.tensor_lr")
 def _(w_in: torch.Tensor, *arguments: Any) -> torch.Tensor:
     _check_one_device(w_in, *arguments)
     return w_in.new_empty(())

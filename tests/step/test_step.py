@@ -87,13 +87,16 @@ def last_set_to(value):
         (1, lambda w: w[:1].expand(12, -1), "do not overlap"),
         (1, lambda w: w.to("meta"), "on the CPU"),
         (2, lambda ids: ids.to("meta"), "on the CPU"),
-        (2, torch.Tensor.int, "contexts must have dtype int64"),
+        (2, torch.Tensor.float, "contexts must have dtype int32 or int64"),
+        (3, lambda ids: last_set_to(12)(ids).int(), "targets holds index 12"),
         (3, lambda ids: ids[:2], "one row per step"),
         (2, last_set_to(-2), "contexts holds index -2"),
         (2, last_set_to(12), "contexts holds index 12"),
         (3, last_set_to(-1), "targets holds index -1"),
         (4, last_set_to(2**32), "negatives holds index 4294967296"),
         (5, lambda lr: float("nan"), "lr must be finite"),
+        (5, lambda lr: torch.tensor(torch.inf), "lr must be finite"),
+        (5, lambda lr: torch.ones(2), "lr must hold one number"),
     ],
 )
 def test_bad_argument_raises_before_any_change(name, position, spoil, message):
@@ -120,6 +123,27 @@ def test_unknown_kernel_is_refused(monkeypatch):
 @both_steps
 def test_opcheck(name):
     torch.library.opcheck(getattr(ops, name).default, make_step(10))
+    torch.library.opcheck(getattr(ops, name).tensor_lr, (*make_step(10)[:-1], torch.tensor(0.1)))
+
+
+@both_steps
+def test_takes_int32_ids_and_a_tensor_lr(name):
+    def call(w_in, w_out, contexts, targets, negatives, lr):
+        ids = contexts.int(), targets, negatives.int()
+        return getattr(ops, name)(w_in, w_out, *ids, torch.tensor(lr, requires_grad=True))
+
+    assert_same_result(call, getattr(_reference, name), make_step(10))
+
+
+@both_steps
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_falling_tensor_lr_compiles_once(name, backend):
+    torch.compiler.reset()
+    step = torch.compile(lambda *a: getattr(ops, name)(*a) + 0, fullgraph=True, backend=backend)
+    for stance, lr in [("default", 0.1), ("fail_on_recompile", 0.05), ("fail_on_recompile", 0.01)]:
+        with torch.compiler.set_stance(stance):
+            arguments = (*make_step(10)[:-1], torch.tensor(lr))
+            assert_same_result(step, getattr(_reference, name), arguments)
 
 
 @both_steps
