@@ -1,45 +1,32 @@
-// What a trained model needs from C++. Its matrices may be mapped from a file at any offset.
+// Sums of a model's rows, and their cosines with one query.
 #include <ATen/ops/empty.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
 
 #include <cmath>
 #include <cstring>
+#include <optional>
 
-#include "common/checks.h"
+#include "model/stored_matrix.h"
 
 namespace hogbatch {
 namespace {
 
 using at::Tensor;
-using UnalignedFloat __attribute__((aligned(1))) = float;
 
 constexpr int64_t kCellsWorthAThread = 1 << 16;
 
-struct StoredMatrix {
-  explicit StoredMatrix(const Tensor& matrix) {
-    check_tensor("matrix", matrix, at::kFloat, 2);
-    rows = matrix.size(0), dim = matrix.size(1), stride = matrix.stride(0);
-    TORCH_CHECK(rows == 0 || dim <= 1 || matrix.stride(1) == 1,
-                "matrix must have contiguous rows, got strides ", matrix.strides());
-    data = static_cast<const UnalignedFloat*>(matrix.const_data_ptr());
-  }
-
-  const UnalignedFloat* row(int64_t id) const { return data + id * stride; }
-
-  const UnalignedFloat* data;
-  int64_t rows, dim, stride;
-};
-
 // Row i of the result sums the rows named from lists[offsets[i]] up to lists[offsets[i + 1]].
-// -1 names a row of zeros.
-Tensor sum_lists(const Tensor& given, const Tensor& offsets, const Tensor& lists) {
+// -1 names a row of zeros. `weights` has a factor for each row of the matrix.
+Tensor sum_lists(const Tensor& given, const Tensor& offsets, const Tensor& lists,
+                 const std::optional<Tensor>& weights) {
   const StoredMatrix matrix(given);
   const auto edges = checked_span<int64_t>("offsets", offsets);
   const auto ids = checked_span<int32_t>("lists", lists);
   check_range("the length of offsets", edges.size(), 1, INT64_MAX);
   check_indices("offsets", edges, 0, ids.size() + 1);
   check_indices("lists", ids, -1, matrix.rows);
+  const float* const factors = matrix.one_for_each_row<float>("weights", weights);
   const int64_t count = edges.size() - 1, dim = matrix.dim;
   Tensor sums = at::zeros({count, dim}, at::kFloat);
   const int64_t cells_per_list = 1 + dim * ids.size() / edges.size();
@@ -49,8 +36,9 @@ Tensor sum_lists(const Tensor& given, const Tensor& offsets, const Tensor& lists
       for (int64_t i = edges[list]; i < edges[list + 1]; ++i) {
         if (ids[i] < 0) continue;
         const UnalignedFloat* const row = matrix.row(ids[i]);
+        const float factor = factors ? factors[ids[i]] : 1;
 #pragma omp simd
-        for (int64_t d = 0; d < dim; ++d) sum[d] += row[d];
+        for (int64_t d = 0; d < dim; ++d) sum[d] += factor * row[d];
       }
     }
   });
@@ -110,7 +98,8 @@ Tensor cosines(const Tensor& given, const Tensor& query) {
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
-  m.def("_sum_lists(Tensor matrix, Tensor offsets, Tensor lists) -> Tensor", sum_lists);
+  m.def("_sum_lists(Tensor matrix, Tensor offsets, Tensor lists, Tensor? weights=None) -> Tensor",
+        sum_lists);
   m.def("_cosines(Tensor matrix, Tensor query) -> Tensor", cosines);
 }
 
