@@ -18,6 +18,7 @@ HINTS = {
     "vector_size": "Use model.dim.",
     "get_vector": "Use model[word].",
     "get_mean_vector": "Use model.encode([tokens]).",
+    "predict_output_word": "Use model.predict.",
     "n_similarity": "model.similarity takes two lists of words.",
     "similar_by_word": "Use model.most_similar.",
     "similar_by_vector": "Use model.most_similar.",
@@ -51,16 +52,36 @@ def is_gensims(thing: Any) -> bool:
     return hasattr(getattr(thing, "wv", thing), "index_to_key")
 
 
+def _settings_of(model: Any) -> dict[str, Any]:
+    """KeyedVectors alone have none."""
+    if not hasattr(model, "sg"):
+        return {}
+    with_tree = "both" if model.negative > 0 else "hierarchical_softmax"
+    return {
+        "architecture": "skipgram" if model.sg else "cbow",
+        "objective": with_tree if model.hs else "negative_sampling",
+        "ns_exponent": model.ns_exponent,
+    }
+
+
 def from_gensim(thing: Any) -> Contents:
     """Of KeyedVectors, with or without subwords, or of a whole model that has them as `wv`."""
     keyed = getattr(thing, "wv", thing)
     words = [int(w) if isinstance(w, numbers.Integral) else w for w in keyed.index_to_key]
-    matrices, config = {"w_in": keyed.vectors}, None
-    if getattr(keyed, "bucket", 0) and keyed.min_n <= keyed.max_n:
+    matrices, settings = {"w_in": keyed.vectors}, _settings_of(thing)
+    if getattr(keyed, "bucket", 0) and (min_n := max(keyed.min_n, 1)) <= keyed.max_n:
         matrices = {"w_in": keyed.vectors_vocab, "w_ngrams": keyed.vectors_ngrams}
-        config = Config(subwords=True, min_n=keyed.min_n, max_n=keyed.max_n, buckets=keyed.bucket)
-    if getattr(thing, "syn1neg", None) is not None:
-        matrices["w_out"] = thing.syn1neg
+        settings |= {
+            "subwords": True,
+            "min_n": min_n,
+            "max_n": keyed.max_n,
+            "buckets": keyed.bucket,
+        }
+    if (w_out := getattr(thing, "syn1neg", None)) is not None:
+        # gensim builds its tree in another way, so its nodes are of no use here.
+        has_tree = settings.get("objective") == "both"
+        matrices["w_out"] = np.concatenate([w_out, np.zeros_like(w_out)]) if has_tree else w_out
+    config = Config(**settings) if settings else None
     # Copied only if they are read-only, as mapped ones are, or of another type.
     tensors = {
         k: torch.from_numpy(np.require(v, np.float32, ["C", "W"])) for k, v in matrices.items()
