@@ -66,8 +66,14 @@ def _parser() -> argparse.ArgumentParser:
     similar.add_argument("--negative", nargs="+", default=[], metavar="WORD", help="to subtract")
     analogy = command("analogy", "A is to B as C is to what?", model=True)
     analogy.add_argument("words", nargs=3, metavar="WORD", help="A, B and C")
-    for query in (similar, analogy):
+    predict = command("predict", "list what is likely to occur with some words or ids", model=True)
+    predict.add_argument("words", nargs="+", help="the context")
+    for query in (similar, analogy, predict):
         query.add_argument("-n", "--topn", type=int, default=10, help="answers (default 10)")
+    for query in (similar, predict):
+        query.add_argument("--among", nargs="+", metavar="WORD", help="the only possible answers")
+        query.add_argument("--exclude", nargs="+", default=[], metavar="WORD", help="no answers")
+    for query in (similar, analogy):
         query.add_argument(
             "--restrict-vocab", type=int, metavar="N", help="search only the N most frequent words"
         )

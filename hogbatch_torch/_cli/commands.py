@@ -62,6 +62,10 @@ def _keys(model: "Model", words: list[str]) -> list[Any]:
     return [int(w) if has_ids and w.removeprefix("-").isdecimal() else w for w in words]
 
 
+def _candidates(model: "Model", args: Namespace) -> dict[str, Any]:
+    return {"among": args.among and _keys(model, args.among), "exclude": _keys(model, args.exclude)}
+
+
 def _print_ranking(ranking: list[tuple[Any, float]]) -> None:
     for word, score in ranking:
         print(f"{score:.4f}\t{printable(word)}")
@@ -90,9 +94,13 @@ def export_command(args: Namespace) -> None:
 def similar_command(args: Namespace) -> None:
     model = _load(args.model, args.input_format, args.errors, args.encoding)
     positive, negative = _keys(model, args.words), _keys(model, args.negative)
-    _print_ranking(
-        model.most_similar(positive, negative, args.topn, restrict_vocab=_searched(args))
-    )
+    limits = {"restrict_vocab": _searched(args), **_candidates(model, args)}
+    _print_ranking(model.most_similar(positive, negative, args.topn, **limits))
+
+
+def predict_command(args: Namespace) -> None:
+    model = _load(args.model, args.input_format, args.errors, args.encoding)
+    _print_ranking(model.predict(_keys(model, args.words), args.topn, **_candidates(model, args)))
 
 
 def analogy_command(args: Namespace) -> None:

@@ -1,26 +1,21 @@
 """Words to vectors. It works in NumPy, whose calls take a fraction of the time of torch's."""
 
 import functools
-import numbers
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 
 from .._errors import unknown_word
-from .._vocabulary.arrays import binary_array
+from .._native import ops
+from .._vocabulary.arrays import binary_array, numbers_of
+from .._vocabulary.row_lists import RowLists, offsets_of
+from .arguments import is_word, listed, plain
 from .contents import Contents
-
-
-def plain(word: Any) -> Any:
-    """A 0-dimensional tensor would hash by its address."""
-    return word.item() if getattr(word, "ndim", None) == 0 else word
-
-
-def is_word(item: Any) -> bool:
-    return isinstance(item, str) or isinstance(plain(item), str | numbers.Integral)
 
 
 class Lookups:
@@ -62,7 +57,9 @@ class Lookups:
             if (row := rows.get(words)) is None:
                 raise unknown_word(words, rows)
             return self._hand_out(array[row].copy())
-        return self._hand_out(self._look_up([words])[0] if is_word(words) else self._look_up(words))
+        if is_word(words):
+            return self._hand_out(self._look_up([words])[0])
+        return self._hand_out(self._look_up(listed(words, "a word or a list of words")))
 
     @functools.cached_property
     def _direct(self) -> tuple[type | None, dict[Any, int], Any]:
@@ -79,9 +76,48 @@ class Lookups:
         is_known = np.array(rows) >= 0
         vectors = np.empty((len(words), self.dim), np.float32)
         vectors[is_known] = self._vectors_at([row for row in rows if row >= 0])
-        unknown = [word.encode(errors="surrogatepass") for word in words if word not in self]
-        vectors[~is_known] = self._contents.compose(binary_array(unknown)).numpy()
+        unknown = self._tokens_of([word for word in words if word not in self])
+        vectors[~is_known] = self._contents.compose(unknown).numpy()
         return vectors
+
+    @staticmethod
+    def _tokens_of(words: list[Any]) -> pa.Array:
+        return binary_array([plain(word).encode(errors="surrogatepass") for word in words])
+
+    def _find(self, words: list[Any]) -> np.ndarray:
+        """The row of each string or int, or -1."""
+        rows = map(self.word_to_index.get, words, itertools.repeat(-1))
+        return np.fromiter(rows, np.int32, len(words))
+
+    @functools.cached_property
+    def _word_array(self) -> np.ndarray:
+        return np.array(self.words, object)
+
+    def _means(
+        self, lists: RowLists, places: Tensor, unknown: pa.Array, weights: Tensor | None = None
+    ) -> Tensor:
+        """The mean vector of each list, or zeros. `weights` has a factor for each word.
+
+        A row of -1 is left out, unless it is at one of `places`. Those stand for the tokens in
+        `unknown`, which get their vectors from subwords.
+        """
+        offsets, rows = lists
+        is_counted = rows >= 0
+        if self._has_all_vectors:
+            sums = ops._sum_lists(self._first_vectors(), offsets, rows, weights)
+        else:  # composes only the words that are here
+            used, numbers = rows.clamp(min=0).unique(return_inverse=True)
+            vectors = torch.from_numpy(self._vectors_at(used.numpy()))
+            numbers = numbers.int().masked_fill_(~is_counted, -1)
+            sums = ops._sum_lists(
+                vectors, offsets, numbers, None if weights is None else weights[used]
+            )
+        if len(unknown):
+            distinct, numbers = unknown.dictionary_encode(), torch.full_like(rows, -1)
+            numbers[places] = torch.tensor(numbers_of(distinct.indices, np.int32))
+            sums += ops._sum_lists(self._contents.compose(distinct.dictionary), offsets, numbers)
+            is_counted[places] = True
+        return sums.div_(offsets_of(is_counted)[offsets].diff().clamp(min=1)[:, None])
 
     def _vectors_at(self, rows: Any) -> np.ndarray:
         if self._has_all_vectors:
@@ -112,7 +148,7 @@ class Lookups:
         return self._vectors.detach()[:count]
 
     def _has_vector(self, word: Any) -> bool:
-        has_subwords = self._contents.subwords is not None
+        has_subwords, word = self._contents.subwords is not None, plain(word)
         return word in self or (has_subwords and isinstance(word, str) and word != "")
 
     def _row(self, word: Any) -> int:

@@ -37,15 +37,17 @@ from .formats.run_folder import (
 from .formats.single_file import CHECKPOINT
 from .formats.table import format_by_ending
 from .formats.writers import Export
+from .predictions import Predictions
 from .queries import Queries
 from .texts import Texts
 
 
-class Model(Queries, Texts):
+class Model(Queries, Predictions, Texts):
     """Words and their vectors. `train` and `load` give one, or make one of your own vectors.
 
     model["king"]                    a word's vector
     model.most_similar("king")       its nearest words
+    model.predict(["old", "king"])   the words that are likely to occur with these
     model.encode(["the old king"])   a vector for each text
     model.numpy()                    the same, with NumPy arrays for tensors
     """

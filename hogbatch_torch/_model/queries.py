@@ -1,8 +1,9 @@
 """Neighbours and similarities. Names and answers are gensim's."""
 
+import functools
 import numbers
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,10 +12,25 @@ from torch import Tensor
 from .._console import log
 from .._errors import HogBatchError
 from .._native import ops
-from .lookups import Lookups, is_word
+from .._vocabulary.row_lists import RowLists
+from .arguments import (
+    check_count,
+    described,
+    is_collection,
+    is_table,
+    is_whole_number,
+    is_word,
+    listed,
+    plain,
+    rows_of_table,
+    weights_of,
+    words_of,
+)
+from .ranking import FEWEST_FOR_A_BATCH, Ranker
 
-_SCORES_AT_ONCE = 1 << 24
 _SHORTEST = 1e-30
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def unit(vectors: Tensor) -> Tensor:
@@ -23,23 +39,58 @@ def unit(vectors: Tensor) -> Tensor:
 
 def _direction(vector: np.ndarray) -> np.ndarray:
     wide = vector.astype(np.float64)
-    return (wide / max(float(wide @ wide) ** 0.5, _SHORTEST)).astype(np.float32)
+    return wide / max(float(wide @ wide) ** 0.5, _SHORTEST)
 
 
-def _check_counts(topn: int, restrict_vocab: int | None) -> None:
-    if not isinstance(topn, numbers.Integral) or topn < 0:
-        raise HogBatchError(f"topn must be a whole number from 0 up, not {topn!r}.")
-    if restrict_vocab is not None and restrict_vocab < 1:
-        raise HogBatchError(f"restrict_vocab must be 1 or more, not {restrict_vocab}.")
+def _is_floats(given: Any) -> bool:
+    """By its type alone, which is quick."""
+    if isinstance(given, Tensor):
+        return given.is_floating_point()
+    return isinstance(given, np.ndarray) and given.dtype.kind == "f"
+
+
+def _weight(given: Any) -> float:
+    if (
+        not isinstance(weight := plain(given), numbers.Real)
+        or not -1e38 < cast(float, weight) < 1e38
+    ):
+        raise HogBatchError(f"A weight must be a finite number, not {described(given)}.")
+    return float(weight)
+
+
+def _noticing_topn_as_negative(most_similar: Method) -> Method:
+    """Only a wrapper can tell whether an argument was given by its name."""
+
+    @functools.wraps(most_similar)
+    def wrapper(self: "Queries", *arguments: Any, **keywords: Any) -> Any:
+        if len(arguments) == 2 and "topn" not in keywords and is_whole_number(plain(arguments[1])):
+            number = plain(arguments[1])
+            if not self._contents.vocabulary.integers:
+                raise HogBatchError(f"The second argument is `negative`. Write topn={number}.")
+            log.warning(
+                f"The second argument is `negative`, so item {number} is subtracted. Write "
+                f"topn={number} for so many answers, or negative={number} if that was meant."
+            )
+        return most_similar(self, *arguments, **keywords)
+
+    return cast(Method, wrapper)
+
+
+class _Term(NamedTuple):
+    vector: np.ndarray
+    weight: float
+    row: int | None = None
+    """A word's row, or -1 if only its subwords give it a vector. None for a given vector."""
 
 
 class _Query(NamedTuple):
     direction: np.ndarray
-    asked: set[int]
+    asked: list[int]
     """The rows of its words, which are no answers."""
 
 
-class Queries(Lookups):
+class Queries(Ranker):
+    @_noticing_topn_as_negative
     def most_similar(
         self,
         positive: Any = None,
@@ -47,35 +98,44 @@ class Queries(Lookups):
         topn: int = 10,
         *,
         restrict_vocab: int | None = None,
+        among: Any = None,
+        exclude: Any = None,
     ) -> list[tuple[Any, float]]:
         """The words nearest by cosine to the sum of `positive` less `negative`.
 
-        Each is a word, a vector, or a list of words, vectors and (word, weight) pairs.
-        `restrict_vocab` limits the answers to that many of the most frequent words.
+        Each is a word, a vector, a dict of weights, or a list of words, vectors and (word, weight)
+        pairs. `restrict_vocab` limits the answers to that many of the most frequent words. `among`
+        has the only words that may be answers, and `exclude` those that may not. A query of zeros
+        has no neighbours.
         """
-        _check_counts(topn, restrict_vocab)
-        if isinstance(negative, int) and isinstance(self.words[0], str):
-            raise HogBatchError(f"The second argument is `negative`. Write topn={negative}.")
-        matrix, query = self._first_vectors(restrict_vocab), self._query(positive, negative)
-        return self._best(ops._cosines(matrix, torch.from_numpy(query.direction)), query, topn)
+        query, excluded = self._query(positive, negative), [words_of(exclude, "`exclude`")]
+        return self._nearest([query], topn, restrict_vocab, among, excluded)[0]
 
     def most_similar_batch(
-        self, words_or_vectors: Iterable[Any], topn: int = 10, *, restrict_vocab: int | None = None
+        self,
+        words_or_vectors: Iterable[Any],
+        topn: int = 10,
+        *,
+        restrict_vocab: int | None = None,
+        among: Any = None,
+        exclude: Any = None,
     ) -> list[list[tuple[Any, float]]]:
-        """`most_similar` for each word or vector, or each row of a matrix, in much less time."""
-        _check_counts(topn, restrict_vocab)
-        if is_word(words_or_vectors) or self._is_vector(words_or_vectors):
+        """`most_similar` for each word or vector, or each row of a matrix, in much less time.
+
+        `exclude` has a collection for each query, or is one set for all.
+        """
+        given: Any = words_or_vectors
+        given = rows_of_table(given, self.dim) if is_table(given) else given
+        if is_word(given) or isinstance(given, Mapping) or self._is_vector(given):
             raise HogBatchError("most_similar_batch takes a list. For one query, use most_similar.")
-        matrix = self._first_vectors(restrict_vocab)
-        queries = [self._query(item, None) for item in words_or_vectors]
-        lengths = torch.linalg.vector_norm(matrix, dim=1).clamp(min=_SHORTEST)
-        step, answers = max(1, _SCORES_AT_ONCE // max(1, len(matrix))), []
-        for start in range(0, len(queries), step):
-            some = queries[start : start + step]
-            scores = torch.from_numpy(np.stack([query.direction for query in some])) @ matrix.T
-            pairs = zip(scores.div_(lengths), some, strict=True)
-            answers += [self._best(row, query, topn) for row, query in pairs]
-        return answers
+        # As Python's floats, the rows of a large matrix would take eight times its memory.
+        items = (
+            given
+            if _is_floats(given) and given.ndim == 2
+            else listed(given, "a list of words or vectors")
+        )
+        queries = [self._query(item, None) for item in items]
+        return self._nearest(queries, topn, restrict_vocab, among, exclude)
 
     def analogy(
         self, a: Any, b: Any, c: Any, topn: int = 10, *, restrict_vocab: int | None = None
@@ -84,16 +144,19 @@ class Queries(Lookups):
         return self.most_similar([b, c], [a], topn, restrict_vocab=restrict_vocab)
 
     def similarity(self, w1: Any, w2: Any) -> float:
-        """The cosine of two words. A list of words stands for the mean of their vectors."""
-        groups = [self._look_up([words] if is_word(words) else words) for words in (w1, w2)]
-        if not all(map(len, groups)):
+        """The cosine of two words or vectors. A list of them stands for their mean."""
+        sides = [list(self._terms(side, 1)) for side in (w1, w2)]
+        if not all(sides):
             raise HogBatchError("similarity needs a word or more on each side.")
-        first, second = (_direction(vectors.mean(0)) for vectors in groups)
+        first, second = (
+            _direction(np.sum([np.float64(term.weight) * term.vector for term in terms], 0))
+            for terms in sides
+        )
         return float(first @ second)
 
     def doesnt_match(self, words: Iterable[Any]) -> Any:
         """The word farthest from the mean of all. Unknown words are left out, with a warning."""
-        words = words.split() if isinstance(words, str) else list(words)
+        words = words.split() if isinstance(words, str) else words_of(words, "a list")
         if not words:
             raise HogBatchError("doesnt_match needs some words.")
         known = [word for word in words if self._has_vector(word)] or words
@@ -102,57 +165,98 @@ class Queries(Lookups):
             log.warning(f"Left out, as they are not in the vocabulary: {unknown}")
         return min(zip((vectors @ vectors.mean(0)).tolist(), known, strict=True))[1]
 
-    def _best(self, cosines: Tensor, query: _Query, topn: int) -> list[tuple[Any, float]]:
-        scores, count = cosines.numpy(), topn + len(query.asked)
-        rows = (
-            np.argpartition(-scores, count)[:count]
-            if count < len(scores)
-            else np.arange(len(scores))
-        )
-        rows = rows[np.lexsort((rows, -scores[rows]))]
-        found = zip(rows.tolist(), scores[rows].tolist(), strict=True)
-        return [(self.words[row], score) for row, score in found if row not in query.asked][:topn]
+    def _nearest(
+        self, queries: list[_Query], topn: int, restrict_vocab: Any, among: Any, exclude: Any
+    ) -> list[list[tuple[Any, float]]]:
+        if is_collection(restrict_vocab):
+            raise HogBatchError("restrict_vocab is a number of words. For candidates, use among=.")
+        if restrict_vocab is not None:
+            restrict_vocab = check_count("restrict_vocab", restrict_vocab, 1)
+        topn, matrix = check_count("topn", topn, 0), self._first_vectors(restrict_vocab)
+        allowed, excluded = self._allowed(among), self._excluded(exclude, len(queries))
+        directions = np.array([query.direction for query in queries], np.float32)
+        if len(queries) < FEWEST_FOR_A_BATCH:
+            answers = []
+            for query, direction, rows in zip(queries, directions, excluded.arrays(), strict=True):
+                cosines = ops._cosines(matrix, torch.from_numpy(direction)).numpy()
+                answers.append(self._best(cosines, topn, allowed, np.append(rows, query.asked)))
+        else:
+            asked = torch.tensor([row for q in queries for row in q.asked], dtype=torch.int32)
+            excluded = excluded.beside(RowLists.of_lengths([len(q.asked) for q in queries], asked))
+            scales = 1 / torch.linalg.vector_norm(matrix, dim=1).clamp(min=_SHORTEST)
+            answers = self._best_for_each(
+                torch.from_numpy(directions), matrix, topn, allowed, excluded, scales=scales
+            )
+        if zeros := [number for number, query in enumerate(queries) if not query.direction.any()]:
+            which = "The query is" if len(queries) == 1 else f"{len(zeros):,} of the queries are"
+            log.warning(f"{which} all zeros, and a vector of zeros has no neighbours.")
+        for number in zeros:
+            answers[number] = []
+        return answers
 
     def _query(self, positive: Any, negative: Any) -> _Query:
         terms = [*self._terms(positive, 1), *self._terms(negative, -1)]
         if not terms:
             raise HogBatchError("most_similar needs a word or a vector.")
-        vectors, rows = zip(*terms, strict=True)
-        return _Query(_direction(sum(vectors[1:], vectors[0])), set(rows))
+        total = np.zeros(self.dim)
+        for vector, weight, row in terms:  # as in gensim, a vector keeps its length
+            total += weight * (vector.astype(np.float64) if row is None else _direction(vector))
+        return _Query(_direction(total), [term.row for term in terms if term.row is not None])
 
-    def _terms(self, given: Any, sign: int) -> Iterator[tuple[np.ndarray, int]]:
-        """Each weighted vector, with the row of its word or -1."""
+    def _terms(self, given: Any, sign: int) -> Iterator[_Term]:
         if given is None:
             return
-        is_one = is_word(given) or self._is_vector(given) or not isinstance(given, Iterable)
-        for item in [given] if is_one else given:
+        if type(given) in (str, int):
+            items = [given]
+        elif (weights := self._weights(given)) is not None:
+            items = [(word, sign * _weight(weight)) for word, weight in weights.items()]
+        elif is_table(given):
+            items = list(rows_of_table(given, self.dim))
+        elif self._is_vector(given) or not is_collection(given):
+            items = [given]
+        else:
+            items = listed(given, "words or vectors")
+        for item in items:
             item, weight = item if isinstance(item, tuple) and len(item) == 2 else (item, sign)
             if not is_word(item):
-                yield float(weight) * self._checked_vector(item), -1
+                yield _Term(self._checked_vector(item), _weight(weight))
                 continue
             vector, row = self._look_up([item])[0], self._row(item)
             if row < 0 and not vector.any():
                 log.warning(f"No n-gram of {item!r:.80} was trained, so its vector is zero.")
-            yield float(weight) * _direction(vector), row
+            yield _Term(vector, _weight(weight), row)
+
+    def _weights(self, given: Any) -> Mapping[Any, Any] | None:
+        """A row of a table of vectors is a Series too, with the names of columns as its index."""
+        weights = weights_of(given)
+        if weights is not None and weights is not given and len(weights) == self.dim:
+            return weights if all(word in self for word in weights) else None
+        return weights
 
     def _is_vector(self, given: Any) -> bool:
         """Whole numbers are words to a model of ids."""
-        if isinstance(given, Tensor | np.ndarray):
-            given = given.tolist() if given.ndim == 1 else None
-        if not isinstance(given, list | tuple) or not all(
-            isinstance(x, numbers.Real) for x in given
-        ):
+        if isinstance(given, Iterator | Mapping | set | frozenset) or not is_collection(given):
             return False
-        may_be_whole = len(given) == self.dim and not self._contents.vocabulary.integers
-        return may_be_whole or not all(isinstance(x, numbers.Integral) for x in given)
+        if getattr(given, "ndim", 1) != 1:
+            return False
+        if _is_floats(given):
+            return True
+        values = [plain(value) for value in listed(given, "a vector")]
+        if not all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values):
+            return False
+        may_be_whole = len(values) == self.dim and not self._contents.vocabulary.integers
+        return may_be_whole or not all(map(is_whole_number, values))
 
     def _checked_vector(self, given: Any) -> np.ndarray:
         try:
-            vector = np.array(given.tolist() if hasattr(given, "tolist") else given, np.float32)
-        except (ValueError, TypeError):
-            raise HogBatchError(f"Expected a word or a vector, but got {given!r:.80}.") from None
-        if vector.shape != (self.dim,) or not np.isfinite(vector).all():
+            is_ordered = is_collection(given) and not isinstance(given, Mapping | set | frozenset)
+            vector = np.array(listed(given, "a vector") if is_ordered else None)
+        except (ValueError, TypeError, RuntimeError):
+            vector = np.array(None)
+        if vector.dtype.kind not in "iuf":
+            raise HogBatchError(f"Expected a word or a vector, but got {described(given)}.")
+        if vector.shape != (self.dim,) or not (abs(vector) < 1e38).all():
             raise HogBatchError(
                 f"A vector must have {self.dim} finite values, but this has shape {vector.shape}."
             )
-        return vector
+        return vector.astype(np.float32)

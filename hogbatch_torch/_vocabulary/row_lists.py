@@ -1,15 +1,35 @@
 """Lists of rows, end to end, as C++ takes them."""
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+
+
+def offsets_of(lengths: Any) -> Tensor:
+    return torch.from_numpy(np.append(0, np.cumsum(np.asarray(lengths), dtype=np.int64)))
 
 
 class RowLists(NamedTuple):
     offsets: Tensor
     """List i is `rows[offsets[i] : offsets[i + 1]]`."""
     rows: Tensor
+
+    @classmethod
+    def of_lengths(cls, lengths: Any, rows: Tensor) -> "RowLists":
+        return cls(offsets_of(lengths), rows)
+
+    def arrays(self) -> list[np.ndarray]:
+        rows = self.rows.numpy()
+        return [rows[start:end] for start, end in itertools.pairwise(self.offsets.tolist())]
+
+    def beside(self, other: "RowLists") -> "RowLists":
+        """Each list, followed by the other's list of the same number."""
+        places = self.offsets[1:].numpy().repeat(other.lengths().numpy())
+        rows = np.insert(self.rows.numpy(), places, other.rows.numpy())
+        return RowLists(self.offsets + other.offsets, torch.from_numpy(rows))
 
     def lengths(self) -> Tensor:
         return self.offsets.diff()

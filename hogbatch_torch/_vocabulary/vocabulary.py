@@ -1,5 +1,6 @@
 """The words of a model and their counts."""
 
+import functools
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,6 +56,11 @@ class Vocabulary:
         if len(set(words)) < len(words) or "" in words:
             raise ValueError("a word is empty or repeated")
         return cls(tokens, counts, integers, corpus)
+
+    @functools.cached_property
+    def has_counts(self) -> bool:
+        """A file of vectors has none."""
+        return bool(self.counts.any())
 
     def words(self, top: int | None = None) -> list[Any]:
         words = self.tokens[:top].cast(pa.large_string()).to_pylist()

@@ -84,8 +84,7 @@ def test_a_vector_may_be_any_sequence(ours):
             ours.most_similar(wrong)
 
 
-def test_a_batch_equals_its_single_queries(ours, theirs, monkeypatch):
-    monkeypatch.setattr("hogbatch_torch._model.queries._SCORES_AT_ONCE", 3000)
+def test_a_batch_equals_its_single_queries(ours, theirs):
     for queries in (["king", VECTOR, *ours.words[:7]], ours[["king", "man"]].numpy(), []):
         answers = ours.most_similar_batch(queries, 5, restrict_vocab=900)
         for query, found in zip(queries, answers, strict=True):

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hogbatch_torch as hb
+from hogbatch_torch._model.contents import Contents
 
 PROSE = ["New York, New York!", "\uff21 café in new\nyork; don't", "", "new york\r\nNEW YORK"] * 20
 CLEANUP = {"lowercase": True, "normalize": "NFKC", "split_punctuation": True}
@@ -109,3 +110,37 @@ def test_ids_and_mixed_texts():
 def test_what_is_no_text_is_refused(model, texts):
     with pytest.raises(hb.HogBatchError, match="list of t"):
         model.encode(texts)
+
+
+@given(TEXTS)
+def test_sif_weighs_each_token_by_its_share(prose, texts):
+    shares = dict(zip(prose.words, (prose.counts / prose.counts.sum()).tolist(), strict=True))
+    for text, vector in zip(texts, prose.encode(texts, weighting="sif"), strict=True):
+        tokens = [t for t in prose.tokenize(text) if t in prose or prose.config.subwords]
+        terms = [prose[token] * 0.001 / (0.001 + shares.get(token, 0)) for token in tokens]
+        expected = torch.stack(terms or [torch.zeros(8)]).mean(0)
+        torch.testing.assert_close(vector, expected, atol=1e-6, rtol=1e-4)
+
+
+def test_sif_estimates_missing_counts_and_says_so_once(messages):
+    model = hb.Model(["the", "cat"], torch.eye(2))
+    for _ in range(2):
+        found = model.encode("the cat", "sif").tolist()
+    assert found == pytest.approx([0.0005 / (0.001 + 2 / 3), 0.0005 / (0.001 + 1 / 3)])
+    assert len(messages) == 1 and "estimated from the order" in messages[0]
+    with pytest.raises(hb.HogBatchError, match="'mean' or 'sif', not 'idf'"):
+        model.encode("the", "idf")
+
+
+def test_unknown_tokens_are_composed_once_each_and_a_batch_at_a_time(corpus, monkeypatch):
+    model, sizes = hb.train(corpus, subwords=True, **TINY), []
+    texts = [f"unheard unheard t0w{n} " * 20 for n in range(100, 2100)]
+    expected, compose = model.encode(texts[-1]), Contents.compose
+
+    def counting(self, tokens, *rest):
+        sizes.append(len(tokens))
+        return compose(self, tokens, *rest)
+
+    monkeypatch.setattr(Contents, "compose", counting)
+    torch.testing.assert_close(model.encode(texts)[-1], expected)
+    assert sum(sizes) < 2020 and max(sizes) < 1500

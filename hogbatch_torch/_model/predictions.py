@@ -1,0 +1,126 @@
+"""What is likely to occur with some words, by the rows that training scored them against."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._config import Config
+from .._console import log
+from .._errors import HogBatchError, unknown_word
+from .._native import ops
+from .._vocabulary.row_lists import RowLists
+from .arguments import check_count, listed, weights_of, words_of
+from .ranking import FEWEST_FOR_A_BATCH, Ranker
+
+_TREE_SCORES_AT_ONCE = 1 << 21
+
+
+class Predictions(Ranker):
+    def predict(
+        self, context: Any, topn: int = 10, *, among: Any = None, exclude: Any = None
+    ) -> list[tuple[Any, float]]:
+        """The words or ids that are likeliest to occur with those of `context`, less themselves.
+
+        Each comes with its probability among all words of the vocabulary. `among` has the only
+        words that may be answers, and `exclude` those that may not. Unknown words of the context
+        are left out with a warning, but one must be known.
+        """
+        _refuse_weights([context])
+        if not (words := words_of(context, "a context")):
+            raise HogBatchError("predict needs a word or an id.")
+        if not any(map(self._has_vector, words)):
+            raise unknown_word(words[0], self.word_to_index)
+        excluded = words_of(exclude, "`exclude`")
+        return self.predict_batch([words], topn, among=among, exclude=[excluded])[0]
+
+    def predict_batch(
+        self, contexts: Iterable[Any], topn: int = 10, *, among: Any = None, exclude: Any = None
+    ) -> list[list[tuple[Any, float]]]:
+        """`predict` for each context, in much less time. One with no known word gets no answers.
+
+        `exclude` has a collection for each context, or is one set for all.
+        """
+        topn, w_out = check_count("topn", topn, 0), self._output_rows()
+        _refuse_weights([contexts])
+        contexts = listed(contexts, "a list of contexts")
+        _refuse_weights(contexts)
+        own, words = self._find_lists(contexts, "a context")
+        excluded, allowed = own.beside(self._excluded(exclude, len(contexts))), self._allowed(among)
+        means = self._context_means(own, words)
+        if self._config.objective == "hierarchical_softmax":
+            probabilities = self._path_probabilities(means, w_out)
+        elif len(contexts) < FEWEST_FOR_A_BATCH:
+            probabilities = (w_out.mv(mean).add_(self._biases).softmax(0) for mean in means)
+        else:
+            probabilities = None
+        if probabilities is None:
+            options: dict[str, Any] = {"biases": self._biases, "softmax": True}
+            answers = self._best_for_each(means, w_out, topn, allowed, excluded, **options)
+        else:
+            pairs = zip(probabilities, excluded.arrays(), strict=True)
+            answers = [self._best(row.numpy(), topn, allowed, left_out) for row, left_out in pairs]
+        for number in np.flatnonzero(~means.numpy().any(1)).tolist():
+            answers[number] = []
+        return answers
+
+    @property
+    def _config(self) -> Config:
+        return self._contents.config or Config()
+
+    def _output_rows(self) -> Tensor:
+        """With both objectives, those of negative sampling."""
+        w_out, remedy = self._contents.w_out, "Load the whole run folder, or use most_similar."
+        if w_out is None and self._contents.has_tree:
+            raise HogBatchError(f"A part of a model lacks the tree that predict needs. {remedy}")
+        if w_out is None or not (w_out[0].any() or w_out.any()):
+            raise HogBatchError(
+                "This model cannot predict, because it has no trained output rows: a file of "
+                f"vectors holds only the input rows. {remedy}"
+            )
+        if not self._contents.vocabulary.has_counts:
+            raise HogBatchError(f"This model cannot predict, because it has no counts. {remedy}")
+        return w_out[: len(self)].detach()
+
+    def _context_means(self, contexts: RowLists, words: list[Any]) -> Tensor:
+        """Zeros where no word has a vector."""
+        places = np.flatnonzero(contexts.rows.numpy() < 0)
+        unknown = [words[place] for place in places.tolist()]
+        is_composed = np.array([self._has_vector(word) for word in unknown], bool)
+        if left_out := [word for word in unknown if not self._has_vector(word)]:
+            log.warning(
+                f"Left out {len(left_out):,} of the {len(words):,} words or ids, as they are not "
+                f"in the vocabulary. The first is {left_out[0]!r:.60}."
+            )
+        composed = self._tokens_of([words[place] for place in places[is_composed].tolist()])
+        return self._means(contexts, torch.from_numpy(places[is_composed]), composed)
+
+    @functools.cached_property
+    def _biases(self) -> Tensor:
+        """A word's score says how much likelier it is here than as a negative. These undo that."""
+        logs = self._config.ns_exponent * np.log(np.maximum(self._contents.vocabulary.counts, 1))
+        return torch.from_numpy((logs - logs.max()).astype(np.float32))
+
+    @functools.cached_property
+    def _paths(self) -> RowLists:
+        """Each word's turns: a node's row for its heavier child, and V rows later for the other."""
+        paths = RowLists(*ops._huffman_paths(torch.tensor(self._contents.vocabulary.counts)))
+        shifts = torch.tensor([0, len(self)], dtype=torch.int32).repeat(len(self))
+        rows = paths.rows + shifts.repeat_interleave(paths.lengths())
+        return RowLists(paths.offsets[::2].contiguous(), rows)
+
+    def _path_probabilities(self, means: Tensor, nodes: Tensor) -> Iterable[Tensor]:
+        for some in means.split(max(1, _TREE_SCORES_AT_ONCE // len(nodes))):
+            scores = nodes @ some.T
+            turns = torch.nn.functional.logsigmoid(torch.cat([scores, -scores]))
+            yield from ops._sum_lists(turns, *self._paths).T.contiguous().exp_()
+
+
+def _refuse_weights(contexts: list[Any]) -> None:
+    if set(map(type, contexts)) - {list, str, int} and any(map(weights_of, contexts)):
+        raise HogBatchError(
+            "predict takes lists, and no dicts or weights. To weigh a word more, repeat it."
+        )

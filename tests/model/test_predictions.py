@@ -1,0 +1,144 @@
+"""predict, among and exclude, held to plain torch and to gensim."""
+
+import gensim.models
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import TINY, cli, topic_sentences
+
+import hogbatch_torch as hb
+from hogbatch_torch._machine import using_threads
+from hogbatch_torch._model.formats.gensim_objects import from_gensim
+from hogbatch_torch._model.model import model_of
+from hogbatch_torch._native import ops
+
+METHODS = [
+    {},
+    {"architecture": "cbow"},
+    {"subwords": True},
+    {"objective": "both", "ns_exponent": 0.2},
+    {"objective": "hierarchical_softmax"},
+    {"objective": "hierarchical_softmax", "architecture": "cbow", "subwords": True},
+]
+
+
+@pytest.fixture(scope="module", params=METHODS, ids=str)
+def trained(request):
+    return hb.train(topic_sentences(1500, topics=4, words=10), **TINY | request.param)
+
+
+def assert_same_ranking(found, expected, tolerance=1e-4):
+    assert [word for word, _ in found] == [word for word, _ in expected]
+    assert dict(found) == pytest.approx(dict(expected), rel=tolerance)
+
+
+def test_the_likeliest_words_are_of_the_contexts_topic(trained):
+    answers = trained.predict(["t2w0", "t2w1"], topn=99)
+    assert {word for word, _ in answers[:8]} == {f"t2w{n}" for n in range(2, 10)}
+    assert len(answers) == 38 and 0.6 < sum(p for _, p in answers[:8]) < 0.9
+
+
+def test_probabilities_are_among_all_words(trained):
+    first, second = trained.predict("t2w0", topn=99), trained.predict(["t2w0"], among=["t1w1"])
+    assert second == [("t1w1", dict(first)["t1w1"])]
+    assert 0.8 < sum(dict(first).values()) < 0.98  # the rest is the word's own
+
+
+def test_negative_sampling_has_its_formula(trained):
+    if trained.config.objective == "hierarchical_softmax":
+        return
+    scores = trained.output_vectors[:40] @ trained[["t0w0", "t3w1"]].mean(0)
+    expected = (scores + trained.config.ns_exponent * trained.counts.log()).softmax(0)
+    for word, probability in trained.predict(["t0w0", "t3w1"], topn=99):
+        assert probability == pytest.approx(expected[trained.word_to_index[word]].item(), rel=1e-4)
+
+
+def test_a_trees_probabilities_are_fasttexts_paths():
+    """Of counts 4, 2 and 1: the root has the first word as its heavier child."""
+    text = [["a", "a", "b", "a", "c", "a", "b"]] * 20
+    model = hb.train(text, objective="hierarchical_softmax", **TINY)
+    low, root, _ = (model.output_vectors @ model["c"]).sigmoid().tolist()
+    assert dict(model.predict("c")) == pytest.approx({"a": root, "b": (1 - root) * low}, rel=1e-5)
+
+
+def test_without_an_exponent_it_equals_gensims():
+    theirs = gensim.models.Word2Vec(topic_sentences(900), vector_size=9, ns_exponent=0, workers=1)
+    context = ["t0w0", "t1w1", "t0w3"]
+    expected = [p for p in theirs.predict_output_word(context, 13) if p[0] not in context][:10]
+    assert_same_ranking(model_of(from_gensim(theirs)).predict(context), expected)
+
+
+def test_a_batch_equals_its_single_queries(trained):
+    contexts = [["t0w0"], "t1w1", ("t2w2", "t3w3"), np.array(["t0w0"]), {"t1w2"}, ["t0w0"]]
+    exclude = [["t0w1"], [], {"t2w0", "gone"}, None, pd.Series(["t1w3"]), trained.words]
+    for among in (None, [*trained.words[::2], "gone"]):
+        for query in (trained.predict, trained.most_similar):
+            batch = getattr(trained, f"{query.__name__}_batch")
+            answers = batch(contexts, 5, among=among, exclude=exclude)
+            for context, excluded, found in zip(contexts, exclude, answers, strict=True):
+                left_out = set(() if excluded is None else excluded)
+                allowed = set(among or trained.words) - left_out
+                expected = [pair for pair in query(context, topn=99) if pair[0] in allowed][:5]
+                assert_same_ranking(found, expected)
+                assert_same_ranking(query(context, topn=5, among=among, exclude=excluded), expected)
+            assert batch(contexts, exclude={"t0w1"}) == batch(contexts, exclude=[["t0w1"]] * 6)
+            assert batch(contexts, among=[]) == batch(contexts, 0) == [[]] * 6 and batch([]) == []
+
+
+@pytest.mark.parametrize("rows, dim, queries", [(1, 1, 1), (97, 3, 17), (9001, 20, 300)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_search_equals_plain_torch(kernel, rows, dim, queries, threads):
+    matrix, asked = torch.randn(rows, dim + 2)[:, :dim], 3 * torch.randn(queries, dim)
+    asked[queries // 2 :] = asked[0].clone()
+    scales, biases, allowed = torch.rand(rows), torch.randn(rows), torch.rand(rows) < 0.7
+    scores = (asked.double() @ matrix.double().T * scales + biases).softmax(1)
+    excluded = scores.topk(min(rows, 9)).indices.gather(
+        1, torch.randint(min(rows, 9), (queries, 3))
+    )
+    expected = scores.scatter(1, excluded, -1).masked_fill(~allowed, -1).topk(min(rows, 5))
+    lists = torch.arange(queries + 1) * 3, excluded.int().flatten()
+    with using_threads(threads):
+        found, shares = ops._best_rows(
+            asked, matrix, scales, biases, allowed, *lists, min(rows, 5), True
+        )
+    assert found.equal(expected.indices.masked_fill(expected.values < 0, -1).int())
+    torch.testing.assert_close(
+        shares[found >= 0].double(), expected.values[found >= 0], rtol=1e-4, atol=0
+    )
+
+
+def test_unknown_words_of_a_context(model, messages):
+    assert model.predict(["gone", "t0w0", None]) == model.predict("t0w0")
+    assert "Left out 1 of the 2" in messages[-1] and "'gone'" in messages[-1]
+    with pytest.raises(hb.UnknownWordError, match="Did you mean 't0w0'"):
+        model.predict("T0w0")
+    for count in (1, 9):
+        answers = model.predict_batch([["gone"], [], *["t0w0"] * count])
+        assert answers[:2] == [[], []] and len(answers[2]) == 10
+
+
+@pytest.mark.parametrize("exclude", [["t0w1", "t0w2"], [["t0w1"]], "t0w1"])
+def test_exclude_must_have_a_collection_for_each_query(model, exclude):
+    for batch in (model.predict_batch, model.most_similar_batch):
+        with pytest.raises(hb.HogBatchError, match="a collection for each of the 2 queries"):
+            batch(["t0w0", "t1w0"], exclude=exclude)
+
+
+def test_a_model_that_cannot_predict_says_why(model, tmp_path):
+    model.export(tmp_path / "v.bin")
+    hb.load(tmp_path / "v.bin").export(tmp_path / "ft", "fasttext")
+    hb.train([["a", "b", "c"]] * 9, objective="both", output=tmp_path / "tree", **TINY)
+    for name in ("v.bin", "ft"):
+        with pytest.raises(hb.HogBatchError, match="no trained output rows"):
+            hb.load(tmp_path / name).predict("t0w0")
+    with pytest.raises(hb.HogBatchError, match="lacks the tree"):
+        hb.load(tmp_path / "tree", limit=2).predict("a")
+
+
+def test_command(tmp_path):
+    model = hb.train([[1, 2, 3], [4, 5, 6]] * 200, output=tmp_path, **TINY)
+    ((item, probability),) = model.predict([1], among=[2, 3, 4], exclude=[2], topn=1)
+    flags = ["--among", 2, 3, 4, "--exclude", 2, "-n", 1]
+    assert item == 3 and cli("predict", tmp_path, 1, *flags).out == f"{probability:.4f}\t3\n"
+    assert cli("similar", tmp_path, 1, *flags).out.split()[1] == "3"
