@@ -22,7 +22,7 @@ test-all: $(VENV)/dev $(VENV)/built
 # It works on a copy in build/. On x86-64 that torch comes with CUDA, and takes 7 GB.
 test-oldest:
 	mkdir -p build/oldest
-	git ls-files | xargs cp --parents --preserve=timestamps -t build/oldest
+	git ls-files | xargs cp --parents --no-dereference --preserve=timestamps -t build/oldest
 	grep -ohE '"[A-Za-z0-9-]+>=[0-9.]+' setup.py pyproject.toml | tr -d '"' | grep -v setuptools \
 	  | sed 's/>=/==/' > build/oldest/bounds.txt
 	PIP_CONSTRAINT="$$PIP_CONSTRAINT $(CURDIR)/build/oldest/bounds.txt" $(MAKE) -C build/oldest test TORCH=2.9.0

@@ -11,6 +11,7 @@ from .._config import Config, describe_keys
 from .._console import safe_message
 from .._errors import HogBatchError
 from .._model.formats.table import ENDINGS, FORMATS, READABLE
+from .init import config_names
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,6 +38,11 @@ def _parser() -> argparse.ArgumentParser:
             )
             sub.add_argument("--encoding", default="utf-8", help="of a file of vectors")
         return sub
+
+    init = command("init", "write one of the configs into the current folder, as NAME.yaml")
+    init.add_argument(
+        "name", type=lambda name: name.lower().removesuffix(".yaml"), choices=config_names()
+    )
 
     train = command("train", "train a model, or resume one")
     train.add_argument(

@@ -20,6 +20,7 @@ from .._errors import HogBatchError
 from .._files.paths import existing
 from .._files.replacing import PHRASES, require_replaceable
 from .._files.writing import atomic
+from .init import write_config
 
 if TYPE_CHECKING:
     from .._model.model import Model
@@ -78,6 +79,11 @@ def _searched(args: Namespace) -> int | None:
             f"--restrict-vocab does. For {args.top} answers, give --topn {args.top}."
         )
     return args.top if args.restrict_vocab is None else args.restrict_vocab
+
+
+def init_command(args: Namespace) -> None:
+    path = write_config(args.name)
+    print(f"Wrote {path}. Check its data.source, and then run: hogbatch train {path}")
 
 
 def train_command(args: Namespace) -> None:
