@@ -1,10 +1,12 @@
+import os
 import re
 import shutil
 import sys
 import tarfile
 from pathlib import Path
 
-from helpers import ROOT, run
+import pytest
+from helpers import HOGBATCH, ROOT, run
 
 import hogbatch_torch as hb
 
@@ -17,23 +19,41 @@ def test_other_torch_is_refused_with_the_command_that_mends_it(tmp_path):
     assert "built for torch 2.1.0" in result.stderr and "--no-build-isolation" in result.stderr
 
 
-def test_sdist_holds_all_of_the_cpp(tmp_path):
-    built = run(
-        sys.executable,
-        "-m",
-        "build",
-        "--sdist",
-        "--no-isolation",
-        "--skip-dependency-check",
-        "-o",
-        tmp_path,
-        ROOT,
-    )
+@pytest.fixture(scope="module")
+def sdist(tmp_path_factory):
+    """Unpacked. It is built from a copy, since building writes into the source folder."""
+    folder = tmp_path_factory.mktemp("sdist")
+    junk = shutil.ignore_patterns(".git", ".venv", ".*_cache", "build", "runs", "*.egg-info")
+    source = shutil.copytree(ROOT, folder / "source", symlinks=True, ignore=junk)
+    options = ["--sdist", "--no-isolation", "--skip-dependency-check", "-o", folder]
+    built = run(sys.executable, "-m", "build", *options, source)
     assert built.returncode == 0, built.stderr
-    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
-        names = {name.partition("/")[2] for name in archive.getnames()}
-    assert names >= {str(path.relative_to(ROOT)) for path in ROOT.glob("cpp/**/*.*")}
-    assert not any(name.endswith(".so") for name in names)
+    with tarfile.open(next(folder.glob("*.tar.gz"))) as archive:
+        archive.extractall(folder / "unpacked", filter="data")
+    return next((folder / "unpacked").iterdir())
+
+
+def files_in(root, *folders):
+    paths = (path for folder in folders for path in (root / folder).rglob("*") if path.is_file())
+    skipped = {"__pycache__", "runs", ".ipynb_checkpoints"}
+    return {name for path in paths if not skipped & set((name := path.relative_to(root)).parts)}
+
+
+@pytest.mark.slow
+def test_sdist_holds_the_cpp_and_all_that_the_tests_need(sdist):
+    folders = "cpp", "tests", "configs", "benchmarks", "docs", "examples", "notebooks"
+    assert files_in(sdist, *folders) == files_in(ROOT, *folders)
+    assert (sdist / "Makefile").exists() and not list(sdist.rglob("*.so"))
+
+
+@pytest.mark.slow
+def test_package_built_from_the_sdist_has_the_configs(sdist, tmp_path):
+    built = run(sys.executable, "setup.py", "-q", "build_py", "-d", tmp_path / "lib", cwd=sdist)
+    assert built.returncode == 0, built.stderr
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "lib")}
+    result = run(*HOGBATCH, "init", "lm1b", cwd=tmp_path, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert (tmp_path / "lm1b.yaml").read_text() == (ROOT / "configs/lm1b.yaml").read_text()
 
 
 def test_cpp_folders_include_one_way():
