@@ -15,13 +15,13 @@ import pandas as pd
 import pytest
 import yaml
 from gensim.models import Word2Vec
-from helpers import ROOT, run
+from helpers import ROOT, run, topic_sentences, write_lines
 
 import hogbatch_torch as hb
 from hogbatch_torch._config import KEYS, schema
 from hogbatch_torch._config.help import sentences
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
@@ -46,6 +46,12 @@ def test_demos_loss_has_no_teeth(demo):
         loss - least for loss, least in zip(losses, itertools.accumulate(losses, min), strict=True)
     ]
     assert max(rises) < 0.02 and losses[-1] < losses[0] - 0.05
+
+
+def test_minimal_trainer_finds_the_topics(tmp_path, capsys):
+    text = write_lines(tmp_path / "text", topic_sentences(8000, topics=120))
+    runpy.run_path(ROOT / "examples/minimal_trainer.py")["main"](text, "t7w0")
+    assert re.search(r"epoch 5: loss 0\.[0-4]\d+\nt7w0:( t7w\d+){6}\n", capsys.readouterr().out)
 
 
 def test_walks_recover_communities_as_well_as_gensim():
@@ -100,6 +106,7 @@ def test_api_page_has_each_public_name_with_its_arguments():
     things = [(name, getattr(hb, name)) for name in hb.__all__]
     for cls in (hb.Model, hb.Trainer, hb.Phrases, hb.Callback):
         things += [item for item in inspect.getmembers(cls) if not item[0].startswith("_")]
+    things.append(("train_on", hb.HogBatch.train_on))
     for name, thing in things:
         mentions = [
             match[1]
