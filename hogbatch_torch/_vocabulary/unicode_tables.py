@@ -49,7 +49,8 @@ def _is_case_ignorable(char: str) -> bool:
 
 
 @functools.cache
-def _cleaner(marks_end_words: bool) -> Any:
+def character_properties(marks_end_words: bool = True) -> np.ndarray:
+    """The `Property` flags of each code point."""
     everything, properties = _characters(), np.zeros(sys.maxunicode + 1, np.uint8)
     properties[_code_points("".join(filter(str.isalnum, everything)) + "_")] = (
         Property.WORD | Property.WORD_END
@@ -69,7 +70,14 @@ def _cleaner(marks_end_words: bool) -> Any:
     }
     for flag, characters in members.items():
         properties[_code_points("".join(characters))] |= flag.value
-    lowercase = _table(char + char.lower() for char in rest if char != char.lower())
+    return properties
+
+
+@functools.cache
+def _cleaner(marks_end_words: bool) -> Any:
+    properties = character_properties(marks_end_words)
+    cased = map(chr, np.flatnonzero(properties & Property.CASED).tolist())
+    lowercase = _table(char + char.lower() for char in cased if char != char.lower())
     return classes._Cleaner(as_tensor(properties), lowercase)
 
 
