@@ -66,6 +66,13 @@ def _parser() -> argparse.ArgumentParser:
         help="the format to write, if the file's name does not tell it",
     )
     export.add_argument("--whitespace", metavar="TEXT", help="stands in for a space inside a word")
+    export.add_argument(
+        "--weighting",
+        type=str.lower,
+        choices=["mean", "sif"],
+        default="mean",
+        help="how words count in a text's vector, for --format model2vec",
+    )
 
     similar = command("similar", "list the nearest words", model=True)
     similar.add_argument("words", nargs="+", help="words to add")

@@ -94,7 +94,7 @@ def train_command(args: Namespace) -> None:
 
 def export_command(args: Namespace) -> None:
     model = _load(args.model, args.input_format, args.errors, args.encoding)
-    model.export(args.file, args.format, whitespace=args.whitespace)
+    model.export(args.file, args.format, whitespace=args.whitespace, weighting=args.weighting)
 
 
 def similar_command(args: Namespace) -> None:

@@ -7,7 +7,7 @@ import operator
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_qu
 from .formats.exporting import write_export
 from .formats.gensim_objects import HINTS, to_gensim
 from .formats.loading import load_file
+from .formats.model2vec import is_model2vec
 from .formats.pickles import from_plain, to_plain
 from .formats.run_folder import (
     claim,
@@ -187,15 +188,24 @@ class Model(Queries, Predictions, Texts):
             save_run(folder, self._contents)
 
     def export(
-        self, path: PathLike, format: str | None = None, *, whitespace: str | None = None
+        self,
+        path: PathLike,
+        format: str | None = None,
+        *,
+        whitespace: str | None = None,
+        weighting: Literal["mean", "sif"] = "mean",
     ) -> None:
         """Writes the vectors for another tool, in the format that the file's name asks for.
 
-        `format="fasttext"` writes fastText's .bin, which keeps the subwords.
-        It replaces another file of vectors, but no other kind of file.
-        `whitespace` stands in for the spaces in a word that the format could not hold.
+        `format="fasttext"` writes fastText's .bin, which keeps the subwords. `format="model2vec"`
+        writes a folder in which model2vec and sentence-transformers give the vectors of `encode`
+        with this `weighting`.
+
+        It replaces another file of vectors, but no other kind of file. `whitespace` stands in for
+        the spaces in a word that the format could not hold.
         """
-        write_export(Export(Path(os.path.expanduser(path)), self._contents, whitespace), format)
+        file = Path(os.path.expanduser(path))
+        write_export(Export(file, contents_of(self), whitespace, str(weighting).lower()), format)
 
     def to_gensim(self) -> Any:
         """A copy as gensim's KeyedVectors, or with subwords as its FastTextKeyedVectors."""
@@ -285,5 +295,10 @@ def load(
     if limit is not None and (not isinstance(limit, numbers.Integral) or limit < 1):
         raise HogBatchError(f"limit must be a whole number from 1 up, not {limit!r}.")
     if (found := existing(path)).is_dir():
+        if is_model2vec(found):
+            raise HogBatchError(
+                f"{found} is in model2vec's format, which is only written here. Open it with "
+                "model2vec, or load the run that it came from."
+            )
         return model_of(load_run(found, limit, mmap))
     return model_of(load_file(found, format, errors, encoding, limit, mmap))

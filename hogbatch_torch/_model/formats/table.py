@@ -17,6 +17,7 @@ class Format(NamedTuple):
     """The endings of a file's name that ask for this format."""
     is_read: bool = True
     keeps_ngrams: bool = False
+    takes_weighting: bool = False
 
     def module(self) -> ModuleType:
         return importlib.import_module(f".{self.module_name}", __package__)
@@ -31,6 +32,7 @@ FORMATS = {
         Format("npz", "npz", (".npz",)),
         Format("npy", "npy", (".npy",)),
         Format("projector", "projector", (".tsv",), is_read=False),
+        Format("model2vec", "model2vec", is_read=False, takes_weighting=True),
     )
 }
 READABLE = [name for name, format_ in FORMATS.items() if format_.is_read]

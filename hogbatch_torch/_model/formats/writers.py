@@ -28,6 +28,7 @@ class Export:
     contents: Contents
     whitespace: str | None = None
     """Stands in for the spaces in a word that the format could not hold."""
+    weighting: str = "mean"
 
     @functools.cached_property
     def words(self) -> list[Any]:
