@@ -13,6 +13,7 @@ namespace hogbatch {
 namespace {
 
 using at::Tensor;
+constexpr int64_t kWordsWorthAThread = 1 << 15;
 
 // Of one member of each piece.
 template <typename Piece, typename Member>
@@ -24,7 +25,8 @@ Tensor concatenate(const std::vector<Piece>& pieces, at::ScalarType type, Member
   }
   Tensor result = at::empty({starts.back()}, type);
   auto* data = static_cast<Items::value_type*>(result.mutable_data_ptr());
-  at::parallel_for(0, pieces.size(), 1, [&](int64_t begin, int64_t end) {
+  const int64_t grain = 8 * kWordsWorthAThread * pieces.size() / (starts.back() + 1);
+  at::parallel_for(0, pieces.size(), grain, [&](int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
       std::ranges::copy(std::invoke(member, pieces[i]), data + starts[i]);
     }
@@ -51,14 +53,13 @@ struct CounterClass : torch::CustomClassHolder {
   }
 
   void merge(Tensor bytes, Tensor offsets, Tensor counts) {
-    constexpr int64_t kWordsAtOnce = 1 << 15;
     const auto values = checked_span<int64_t>("counts", counts);
     TORCH_CHECK(counts.numel() + 1 == offsets.numel(), "there must be one count per word");
     const Words words(bytes, offsets);
-    at::parallel_for(0, words.size(), kWordsAtOnce, [&](int64_t begin, int64_t end) {
+    at::parallel_for(0, words.size(), kWordsWorthAThread, [&](int64_t begin, int64_t end) {
       std::vector<WordCount> some;
       for (int64_t i = begin; i < end; some.clear()) {
-        for (; i < end && some.size() < kWordsAtOnce; ++i)
+        for (; i < end && some.size() < kWordsWorthAThread; ++i)
           some.push_back({Key(words[i]), values[i]});
         counter.add_words(some);
       }
@@ -96,7 +97,8 @@ struct CounterClass : torch::CustomClassHolder {
   template <typename Result>
   std::vector<Result> map_shards(const auto& gather) const {
     std::vector<Result> results(Counter::kShards);
-    at::parallel_for(0, results.size(), 1, [&](int64_t begin, int64_t end) {
+    const int64_t grain = kWordsWorthAThread / (counter.shard(0).size() + 1);
+    at::parallel_for(0, results.size(), grain, [&](int64_t begin, int64_t end) {
       for (int64_t shard = begin; shard < end; ++shard) {
         Result result{};
         counter.shard(shard).for_each(
