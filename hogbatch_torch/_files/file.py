@@ -26,6 +26,8 @@ class File:
     one_shot: bool = False
     named: bool = True
     """False for a file that was only found in a folder."""
+    may_end_early: bool = False
+    """Whether a read that is cut short looks like a whole one, so that only a second can tell."""
 
     def read_whole(self) -> bytes:
         """For a small local file in three system calls, where a stream would take seven."""

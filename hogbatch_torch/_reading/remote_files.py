@@ -279,4 +279,5 @@ def http_file(url: str) -> File:
         first.size,
         stamp,
         seekable=first.has_ranges,
+        may_end_early=first.size is None and "chunked" not in headers.get("Transfer-Encoding", ""),
     )

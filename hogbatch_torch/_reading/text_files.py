@@ -33,7 +33,7 @@ class FilePart(Part):
             self.most_pieces = file.size
 
     def may_have_changed(self) -> bool:
-        return self._file.may_have_changed()
+        return self._file.may_end_early or self._file.may_have_changed()
 
     def content_digest(self) -> str:
         return digest_of_copies([self._file])

@@ -59,8 +59,8 @@ def test_later_epochs_and_runs_download_nothing():
         hb.train(server.url + "/a.txt", **TINY | {"epochs": 9})
         first = len(server.requests)
         hb.train(server.url + "/a.txt", **TINY)
-        # Two ask for the version and the format, one counts, and one encodes.
-        assert (first, len(server.requests) - first) == (4, 2)
+        # Two ask for the version and the format, and one reads the text.
+        assert (first, len(server.requests) - first) == (3, 2)
 
 
 def test_credentials_reach_the_server_and_nothing_else(tmp_path):
