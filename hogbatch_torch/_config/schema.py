@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import decimal
+import functools
 import operator
 import os
 from collections.abc import Mapping
@@ -94,7 +95,7 @@ class _Section(BaseModel):
 
 
 class DataConfig(_Section):
-    edition: ClassVar[int] = 2  # see Note [Editions]
+    edition: ClassVar[int] = 3  # see Note [Editions]
 
     source: Annotated[Given, Role.LOCAL] = Field(default=None, repr=False)
     """A file, folder, glob, URL or list of them, `-` for standard input, or an hf:// data set."""
@@ -134,14 +135,22 @@ class DataConfig(_Section):
     """The memory for counting, beyond which rare words are pruned. Default: a quarter of all."""
 
 
-class FirstEditionData(DataConfig):
+@functools.cache
+def _edition(number: int) -> type[DataConfig]:
+    class EarlierData(DataConfig):
+        edition: ClassVar[int] = number
+
+    return EarlierData
+
+
+def in_edition(data: DataConfig, number: int) -> DataConfig:
     """Note [Editions]
 
     A checkpoint holds places in the text as it was read then. So where a later release reads or
     divides a source in another way, a run that began before goes on in the way that it began.
+    Edition 2 leaves out more files and marks than 1. Edition 3 cuts passages at other places.
     """
-
-    edition: ClassVar[int] = 1
+    return data if number == data.edition else _edition(number)(**dict(data))
 
 
 class SyncConfig(_Section):

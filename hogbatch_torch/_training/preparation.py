@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._config import Config, FirstEditionData, Locations, Role, plain_values
+from .._config import Config, Locations, Role, in_edition, plain_values
 from .._console import log
 from .._corpus.chunks import Place
 from .._corpus.corpus import Corpus
@@ -73,9 +73,7 @@ def _open_corpus(
     config: Config, phrases: PhraseTable | None, resumed: Position | None, ranks: int
 ) -> Corpus:
     """In the shares that a checkpoint has its places in."""
-    data = config.data
-    if resumed and resumed.edition == FirstEditionData.edition:
-        data = FirstEditionData(**dict(data))
+    data = in_edition(config.data, resumed.edition) if resumed else config.data
     own_folders = [cache_folder(data.cache_dir), Path(config.output or cache_folder())]
     return Corpus(
         data,

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hogbatch_torch as hb
-from hogbatch_torch._config import FirstEditionData
+from hogbatch_torch._config import in_edition
 from hogbatch_torch._vocabulary.cleanup import clean
 from hogbatch_torch._vocabulary.passage import Passage
 
@@ -36,9 +36,11 @@ def punctuation(edition):
     return re.compile(f"([{category('P')}])(?!{stays})")
 
 
-def cleaned(text, config=None, **keys):
+def cleaned(text, edition=2, **keys):
     passage = Passage(text.encode(errors="surrogateescape"))
-    return clean(passage, config or hb.Config(data=keys).data).data.decode(errors="surrogateescape")
+    return clean(passage, in_edition(hb.Config(data=keys).data, edition)).data.decode(
+        errors="surrogateescape"
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -69,4 +71,4 @@ def test_awkward_text_is_cleaned_as_in_python(text, form, lowercase, split, edit
     expected = expected.lower() if lowercase else expected
     expected = punctuation(edition).sub(r" \1 ", expected) if split else expected
     keys = {"normalize": form, "lowercase": lowercase, "split_punctuation": split}
-    assert cleaned(text, FirstEditionData(**keys) if edition == 1 else None, **keys) == expected
+    assert cleaned(text, edition, **keys) == expected
