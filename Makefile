@@ -46,18 +46,21 @@ sanitize: $(VENV)/dev
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  ../../../$(VENV)/bin/python -m pytest --capture=sys -k "not compiles" \
 	  $(addprefix ../../../tests/,step/test_step.py step/test_chunk.py step/test_blocks.py \
-	    step/test_composing.py step/test_tree.py corpus/test_splitting.py corpus/test_phrases.py)
+	    step/test_composing.py step/test_tree.py corpus/test_splitting.py corpus/test_phrases.py \
+	    corpus/test_cleanup.py reading/test_parsers.py)
 
-# Needs clang with libFuzzer. The two fuzzers run side by side.
-FUZZ_SECONDS ?= 600
+# Needs clang with libFuzzer. The fuzzers run one after another.
+FUZZ_SECONDS ?= 300
 fuzz: $(VENV)/dev
 	$(VENV)/bin/pip install atheris
 	mkdir -p build/fuzz
-	clang++ -std=c++20 -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Icpp \
-	  tests/fuzz/splitter.cpp -o build/fuzz/splitter
-	cd build/fuzz && { ./splitter -max_total_time=$(FUZZ_SECONDS) -max_len=10000 & \
-	  ../../$(VENV)/bin/python ../../tests/fuzz/vector_files.py -max_total_time=$(FUZZ_SECONDS); \
-	  readers=$$?; wait $$! && exit $$readers; }
+	for name in splitter parsers; do \
+	  clang++ -std=c++20 -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Icpp \
+	    tests/fuzz/$$name.cpp -o build/fuzz/$$name && \
+	  build/fuzz/$$name -max_total_time=$(FUZZ_SECONDS) -max_len=10000 -artifact_prefix=build/fuzz/ \
+	    -dict=tests/fuzz/parsers.dict || exit 1; \
+	done
+	cd build/fuzz && ../../$(VENV)/bin/python ../../tests/fuzz/vector_files.py -max_total_time=$(FUZZ_SECONDS)
 
 $(VENV)/tools:
 	$(PYTHON) -m venv $(VENV)

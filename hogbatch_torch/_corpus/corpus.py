@@ -143,6 +143,8 @@ class Corpus:
                     files[share].commit([extent for _, extent in read])
                 read = []
                 yield share, None
+            for part in self.parts:
+                part.warn_of_skipped_rows()
         finally:
             results.close()
             for file in list(files.values()):

@@ -11,7 +11,7 @@ import re
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -116,7 +116,7 @@ def count_lines(data: bytes) -> int:
     return lines + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else lines
 
 
-def _pieces(
+def _reads(
     stream: BinaryIO, limit: float = float("inf"), size: int | None = None
 ) -> Iterator[bytes]:
     while piece := stream.read(int(min(size or cutting.PASSAGE_BYTES, limit))):
@@ -137,7 +137,7 @@ codecs.register_error("hogbatch-mark", _mark_bad_bytes)
 
 def _transcode(pieces: Iterable[bytes], encoding: str, errors: str) -> Iterable[bytes]:
     """UTF-8. What did not decode is left invalid, for the one check that knows the line."""
-    if encoding.startswith("utf-8") and errors == "strict":
+    if encoding.startswith("utf-8"):
         return pieces
     handler = "hogbatch-mark" if errors == "strict" else errors
     texts = codecs.iterdecode(pieces, encoding.removesuffix("-sig"), handler)
@@ -155,6 +155,14 @@ def first_invalid_byte(data: bytes) -> int | None:
         except UnicodeDecodeError as error:
             return error.start
     return None
+
+
+class Piece(NamedTuple):
+    """Of a file, as UTF-8 that is yet to be checked."""
+
+    data: bytes
+    lines_before: int
+    """From where the decoder began."""
 
 
 class Decoder:
@@ -175,16 +183,22 @@ class Decoder:
         self._index, self._count, self._remedy = index, count, remedy
         self._separators, self._piece_bytes = separators, piece_bytes
         self._start = self._lines = 0
+        self.name, self._encoding = file.name, "utf-8"
 
     def __iter__(self) -> Iterator[bytes]:
+        for piece in self.pieces():
+            self._lines = piece.lines_before
+            yield self.checked(piece)
+
+    def pieces(self) -> Iterator[Piece]:
+        """All that must be done in turn. Any thread may then check a piece."""
         if self._count == 1:
             with opened(self._file) as (head, stream, _):
                 refuse_container(self._file.name, head)
                 if is_binary(head, self._charset) and self._charset.errors == "strict":
                     raise self._binary(self._file.name)
-                yield from self._decode(
-                    _pieces(stream, size=self._piece_bytes), encoding_of(head, self._charset)
-                )
+                self._encoding = encoding_of(head, self._charset)
+                yield from self._cut(_reads(stream, size=self._piece_bytes))
         else:
             with self._file.open() as stream:
                 own_end = (self._file.size or 0) * (self._index + 1) // self._count
@@ -194,15 +208,28 @@ class Decoder:
                 stop = self._edge(stream, self._index + 1)
                 will_read(stream, [range(self._start, stop)])
                 stream.seek(self._start)
-                yield from self._decode(_pieces(stream, stop - self._start), "utf-8")
+                yield from self._cut(_reads(stream, stop - self._start, self._piece_bytes))
 
-    def where(self, lines_into_passage: int) -> str:
-        """Names a line of the passage that was yielded last."""
-        earlier = 0
+    def checked(self, piece: Piece) -> bytes:
+        data, bad = piece.data, first_invalid_byte(piece.data)
+        if bad is not None and self._charset.encoding == any_bytes.NAME:
+            data = any_bytes.decode(data).encode()
+        elif bad is not None and self._charset.errors == "replace":
+            data = data.decode(errors="replace").encode()
+        elif bad is not None:
+            where = self.where(count_lines(data[:bad]), piece)
+            raise HogBatchError(f"{where}: not valid {self._encoding}. {self._remedy}")
+        if (bad := data.find(b"\0")) >= 0 and self._charset.errors != "replace":
+            raise self._binary(self.where(count_lines(data[:bad]), piece))
+        return data if bad < 0 else data.replace(b"\0", "\ufffd".encode())
+
+    def where(self, lines_into_piece: int, piece: Piece | None = None) -> str:
+        """Names a line of a piece: by default, of the one that iterating yielded last."""
+        earlier = self._lines if piece is None else piece.lines_before
         if self._start:
             with self._file.open() as stream:
-                earlier = sum(map(count_lines, _pieces(stream, self._start)))
-        return f"{self._file.name}, line {earlier + self._lines + lines_into_passage + 1}"
+                earlier += sum(map(count_lines, _reads(stream, self._start)))
+        return f"{self._file.name}, line {earlier + lines_into_piece + 1}"
 
     def _edge(self, stream: BinaryIO, index: int, give_up_after: float = float("inf")) -> int:
         size = self._file.size or 0
@@ -229,26 +256,13 @@ class Decoder:
                 raise token_too_long(self._file.name)
         return size
 
-    def _decode(self, pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
-        pieces = _transcode(pieces, encoding, self._charset.errors)
-        for number, data in enumerate(
-            recut(pieces, self._file.name, self._separators, self._whole_lines)
-        ):
+    def _cut(self, reads: Iterable[bytes]) -> Iterator[Piece]:
+        reads, lines = _transcode(reads, self._encoding, self._charset.errors), 0
+        for number, data in enumerate(recut(reads, self.name, self._separators, self._whole_lines)):
             if number == self._start == 0:
                 data = data.removeprefix(codecs.BOM_UTF8)
-            bad = first_invalid_byte(data)
-            if bad is not None and self._charset.encoding == any_bytes.NAME:
-                data = any_bytes.decode(data).encode()
-            elif bad is not None:
-                raise HogBatchError(
-                    f"{self.where(count_lines(data[:bad]))}: not valid {encoding}. {self._remedy}"
-                )
-            if self._charset.errors == "replace":
-                data = data.replace(b"\0", "\ufffd".encode())
-            elif (bad := data.find(b"\0")) >= 0:
-                raise self._binary(self.where(count_lines(data[:bad])))
-            yield data
-            self._lines += count_lines(data)
+            yield Piece(data, lines)
+            lines += count_lines(data)
 
     def _binary(self, where: str) -> HogBatchError:
         return HogBatchError(

@@ -53,17 +53,19 @@ def recut(
     pieces: Iterable[bytes], name: str, separators: Separators = TEXT, whole_lines: bool = False
 ) -> Iterator[bytes]:
     """The same bytes, cut between lines, or between the tokens of a line longer than a passage."""
-    rest, held = b"", []
+    held: list[bytes | memoryview] = []  # joined only once, however long the line is
     for piece in pieces:
+        if cut := separators.last_cut(piece, whole_lines=True):
+            yield b"".join([*held, memoryview(piece)[:cut] if cut < len(piece) else piece])
+            held = [piece[cut:]] if cut < len(piece) else []
+            continue
         held.append(piece)
-        if whole_lines and not separators.last_cut(piece, whole_lines):
-            continue  # joined only once, however long the line is
-        rest, held = b"".join([rest, *held]), []
-        cut = separators.last_cut(rest, whole_lines or len(rest) < PASSAGE_BYTES)
-        if cut:
-            yield rest[:cut]
-            rest = rest[cut:]
-        elif not whole_lines and len(rest) >= max(PASSAGE_BYTES, EDGE_SEARCH):
-            raise token_too_long(name)
-    if rest := b"".join([rest, *held]):
-        yield rest + separators.line_ends[0]
+        if not whole_lines and sum(map(len, held)) >= PASSAGE_BYTES:
+            line = b"".join(held)
+            if cut := separators.last_cut(line, whole_lines):
+                yield line[:cut]
+            elif len(line) >= EDGE_SEARCH:
+                raise token_too_long(name)
+            held = [line[cut:]]
+    if any(held):
+        yield b"".join([*held, separators.line_ends[0]])

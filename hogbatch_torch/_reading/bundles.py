@@ -3,7 +3,6 @@
 import codecs
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import xxhash
 
@@ -11,9 +10,9 @@ from .._config import DataConfig
 from .._console import log
 from .._files.decoding import COMPRESSED_SUFFIXES, first_invalid_byte
 from .._files.file import File, digest_of_copies
-from .._vocabulary.passage import Passage
+from .._vocabulary.passage import Passage, joined
 from .file_parts import file_part, format_by_name
-from .part import Part
+from .part import Part, RawPassage, ready
 
 _FEWEST_FILES = 256
 _LARGEST_SMALL_FILE = 1 << 16
@@ -35,13 +34,14 @@ class Bundle(Part):
         self._may_be_plain = config.encoding == "utf-8" and formats <= {None, "text"}
         self._skipped: set[str] = set()
 
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        return ready(self._passages())
+
+    def _passages(self) -> Iterator[Passage]:
         if (text := self._as_plain_text()) is not None:
             yield Passage(text)
             return
-        for _, alike in itertools.groupby(self._one_by_one(), lambda passage: passage.kind):
-            first, *rest = alike
-            yield replace(first, data=b"".join(passage.data for passage in (first, *rest)))
+        yield from joined(self._one_by_one())
 
     def content_digest(self) -> str:
         return digest_of_copies(self._files)
@@ -59,6 +59,7 @@ class Bundle(Part):
         for file in self._files:
             if part := file_part(file, self._config):
                 yield from part.passages(0, 1)
+                part.warn_of_skipped_rows()
             elif file.name not in self._skipped:
                 self._skipped.add(file.name)
                 log.warning(f"Skipped the binary file or archive {file.name}.")

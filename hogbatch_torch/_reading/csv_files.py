@@ -1,23 +1,28 @@
-"""CSV and TSV files."""
+"""CSV and TSV files. See Note [Fast parsers] in cpp/text/csv.h."""
 
 import ast
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .._errors import HogBatchError
-from .._files.decoding import Decoder
+from .._files.decoding import Decoder, Piece, count_lines
+from .._native import ops
+from .._vocabulary.arrays import as_tensor
 from .._vocabulary.passage import Passage
-from .rows import choose_column, row_passages
-from .text_files import FilePart
+from .csv_header import Header, bad_row, csv_reader, find_header
+from .part import RawPassage, Replay, ready
+from .rows import choose_column, cut_into_passages, row_passages
+from .text_files import DecodedFile
 
-_DELIMITERS = ",;\t|"
 _CELLS_TO_JUDGE_BY = 100
+_LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n)")
 _ITEM = re.compile(r"""'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+"|-?\d{1,20}+""")
 # A list or a tuple as Python, NumPy or JSON writes it.
 _LIST = re.compile(rf"\s*+[\[(]\s*+(?:(?:{_ITEM.pattern})(?:[,\s]++|(?=[\])])))*+[\])]\s*+")
@@ -33,73 +38,120 @@ def _item(text: str) -> str | int:
     return text[1:-1]
 
 
-class CsvFile(FilePart):
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
-        return row_passages(self._sentences(), None, self.name)
+def lines_of(pieces: Iterable[Piece], decoder: Decoder) -> Iterator[str]:
+    for piece in pieces:
+        lines = io.StringIO(decoder.checked(piece).decode(), newline="")
+        yield from (line.removeprefix("\ufeff") for line in lines)
 
-    def _lines(self) -> Iterator[str]:
-        for data in Decoder(self._file, self._config, whole_lines=True):
-            yield from (
-                line.removeprefix("\ufeff") for line in io.StringIO(data.decode(), newline="")
-            )
 
-    def _sentences(self) -> Iterator[Any]:
-        """Cells are text, unless the first are all lists, as a data frame writes its tokens."""
-        cells = self._cells()
-        first = list(itertools.islice(cells, _CELLS_TO_JUDGE_BY))
-        filled = [cell for _, cell in first if cell.strip()]
+def below(header: Header, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    for data, lines_before in pieces:
+        start = 0
+        while lines_before < header.lines and (line := _LINE.match(data, start)):
+            start, lines_before = line.end(), lines_before + 1
+        if start < len(data):
+            yield Piece(data[start:], lines_before)
+
+
+def has_fast_parser(header: Header) -> bool:
+    return header.delimiter.isascii() and header.delimiter not in '"\r\n'
+
+
+def whole_rows(pieces: Iterable[Piece], header: Header, quoted: bool) -> Iterator[Piece]:
+    """The same lines, cut between rows."""
+    held: list[Piece] = []
+    for piece in pieces:
+        held.append(piece)
+        # Waiting until the text has doubled, a long cell is scanned only a few times.
+        if sum(len(data) for data, _ in held) < 2 * len(held[0].data) and len(held) > 1:
+            continue
+        data, lines_before = b"".join(data for data, _ in held), held[0].lines_before
+        end = ops._csv_rows_end(as_tensor(data), ord(header.delimiter), quoted)
+        if end:
+            yield Piece(data[:end], lines_before)
+        held = []
+        if end < len(data):
+            held = [Piece(data[end:], lines_before + count_lines(data[:end]))]
+    if held:
+        yield Piece(b"".join(data for data, _ in held), held[0].lines_before)
+
+
+def rows_of(
+    pieces: Iterable[Piece], decoder: Decoder, header: Header, quoted: bool, needed: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line, by Python's parser. It must have the cell numbered `needed`."""
+    pieces = iter(pieces)
+    for first in pieces:
+        lines = lines_of(itertools.chain([first], pieces), decoder)
+        reader, width = csv_reader(lines, header.delimiter, quoted), len(header.names)
+        line = first.lines_before + 1
+        try:
+            for row in reader:
+                if needed < len(row) and not "".join(row[width:]).strip():
+                    yield line, row
+                elif "".join(row).strip():
+                    raise csv.Error(f"{len(row)} cells under a header of {width}")
+                line = first.lines_before + reader.line_num + 1
+        except csv.Error as error:
+            raise bad_row(decoder.name, line, error) from None
+
+
+class CsvFile(DecodedFile):
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        decoder = self._decoder(whole_lines=True)
+        pieces = Replay(decoder.pieces())
+        header = find_header(
+            lines_of(pieces.look(), decoder), self._config, self.name, self._column
+        )
+        if header is None:
+            return
+        # Cells are text, unless the first are all lists, as a data frame writes its tokens.
+        cells = self._cells(below(header, pieces.look()), decoder, header)
+        filled = [cell for _, cell in itertools.islice(cells, _CELLS_TO_JUDGE_BY) if cell.strip()]
         has_lists = self._config.edition > 1 and bool(filled) and all(map(_LIST.fullmatch, filled))
-        for line, cell in itertools.chain(first, cells):
-            if not has_lists:
-                yield cell
-            elif _LIST.fullmatch(cell):
+        rows = below(header, pieces.rest())
+        if self._config.edition < 3 or has_lists or not has_fast_parser(header):
+            yield from ready(self._parse_in_python(rows, decoder, header, has_lists))
+            return
+        for piece in whole_rows(rows, header, self._config.quoted):
+            yield functools.partial(self._parse, piece, decoder, header)
+
+    def _column(self, names: list[str]) -> int:
+        # Not even a lone column is assumed: its name might be the first row of the text.
+        return names.index(choose_column(names, self._config.column, self.name, textual=()))
+
+    def _parse(self, piece: Piece, decoder: Decoder, header: Header) -> Iterator[Passage]:
+        text = ops._csv_column(
+            as_tensor(decoder.checked(piece)),
+            ord(header.delimiter),
+            self._config.quoted,
+            self._column(header.names),
+            len(header.names),
+        )
+        if text is None:
+            return self._parse_in_python([piece], decoder, header, has_lists=False)
+        return cut_into_passages(text.numpy().tobytes(), "text", self.name)
+
+    def _parse_in_python(
+        self, pieces: Iterable[Piece], decoder: Decoder, header: Header, has_lists: bool
+    ) -> Iterator[Passage]:
+        cells = self._cells(pieces, decoder, header)
+        sentences = self._lists(cells) if has_lists else (cell for _, cell in cells)
+        return row_passages(sentences, None, self.name)
+
+    def _cells(
+        self, pieces: Iterable[Piece], decoder: Decoder, header: Header
+    ) -> Iterator[tuple[int, str]]:
+        column = self._column(header.names)
+        rows = rows_of(pieces, decoder, header, self._config.quoted, column)
+        return ((line, row[column]) for line, row in rows)
+
+    def _lists(self, cells: Iterable[tuple[int, str]]) -> Iterator[list[Any]]:
+        for line, cell in cells:
+            if _LIST.fullmatch(cell):
                 yield [_item(text) for text in _ITEM.findall(cell)]
             elif cell.strip():
                 raise HogBatchError(
                     f"{self.name}, line {line}: the column holds lists of tokens, but {cell!r:.60} "
                     "is no whole one. Mend it, or save the table as Parquet."
                 )
-
-    def _cells(self) -> Iterator[tuple[int, str]]:
-        """Each cell of the column, with its line."""
-        lines, delimiter, skipped = self._lines(), self._config.delimiter, 0
-        for header in lines:
-            if header.lower().startswith("sep=") and len(header.rstrip("\r\n")) == 5:  # Excel's
-                delimiter = delimiter or header[4]
-            elif header.strip().strip(_DELIMITERS):
-                break
-            skipped += 1
-        else:
-            return
-        quoting = csv.QUOTE_MINIMAL if self._config.quoted else csv.QUOTE_NONE
-        csv.field_size_limit(2**31 - 1)
-        reader = csv.reader(
-            itertools.chain([header], lines),
-            delimiter=delimiter or _guess_delimiter(header),
-            quoting=quoting,  # type: ignore[arg-type]
-            strict=True,
-        )
-        line = skipped + 1
-        try:
-            names = next(reader)
-            # Not even a lone column is assumed: its name might be the first row of the text.
-            at = names.index(choose_column(names, self._config.column, self.name, textual=()))
-            line = skipped + reader.line_num + 1
-            for row in reader:
-                fits = at < len(row) and not "".join(row[len(names) :]).strip()
-                if fits:
-                    yield line, row[at]
-                elif "".join(row).strip():
-                    raise csv.Error(f"{len(row)} cells under a header of {len(names)}")
-                line = skipped + reader.line_num + 1
-        except csv.Error as error:
-            raise HogBatchError(
-                f"{self.name}, line {line}: {error}. Mend the row, or set data.delimiter, or set "
-                "data.quoted=false if quotation marks are part of the text."
-            ) from None
-
-
-def _guess_delimiter(header: str) -> str:
-    outside_quotes = "".join(header.split('"')[::2])
-    best = max(_DELIMITERS, key=outside_quotes.count)
-    return best if best in outside_quotes else "\0"  # one column: commas are part of the text

@@ -1,6 +1,7 @@
 """The objects of the `datasets` library."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -10,17 +11,17 @@ import xxhash
 
 from .._config import DataConfig
 from .._errors import HogBatchError
-from .._vocabulary.passage import Passage
-from .part import Part
+from .part import Part, RawPassage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 
 
-def _stream_passages(dataset: Any, column: str | None, name: str) -> Iterator[Passage]:
+def _stream_passages(dataset: Any, column: str | None, name: str) -> Iterator[RawPassage]:
     batches = dataset.with_format("arrow").iter(BATCH_ROWS)
     # A stream that is dropped half read can hang the interpreter at exit.
     with arrow_errors(name), contextlib.closing(batches):
         for table in batches:
-            yield from column_passages(table[column_of_schema(table.schema, column, name)], name)
+            cells = table[column_of_schema(table.schema, column, name)]
+            yield functools.partial(column_passages, cells, name)
 
 
 class DatasetPart(Part):
@@ -44,7 +45,7 @@ class DatasetPart(Part):
                 digest.update(passage.data)
         return digest.hexdigest()
 
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
         piece = self._dataset.shard(count, index, contiguous=True) if count > 1 else self._dataset
         return _stream_passages(piece, self._column, self.name)
 

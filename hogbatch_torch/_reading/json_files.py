@@ -1,27 +1,32 @@
-"""JSON Lines, and JSON whose values span lines or fill one."""
+"""JSON Lines, and JSON whose values span lines or fill one. See Note [Fast parsers] in cpp/text."""
 
+import contextlib
 import functools
 import itertools
-import json
-import re
-from collections.abc import Iterator
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import PurePath
 from typing import Any
 
+from .._config import DataConfig
 from .._errors import HogBatchError
-from .._files.decoding import Decoder
+from .._files.decoding import Decoder, Piece
+from .._files.file import File
 from .._files.separators import Separators
-from .._vocabulary.passage import Passage
-from .rows import column_of_rows, row_passages
-from .text_files import FilePart
+from .._native import ops
+from .._vocabulary.arrays import as_tensor
+from .._vocabulary.passage import Kind, Passage
+from .json_values import DECODER, Cursor, not_json, valid_unicode
+from .part import RawPassage, Replay, ready
+from .rows import column_of_rows, cut_into_passages, row_passages, warn_of_missing_cells
+from .text_files import DecodedFile
 
 # A piece that ends with one of these ends within no number and no escape.
 _JSON = Separators((b"\n",), (b" ", b","))
-_SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 _ITEMS_TO_JUDGE_BY = 1000
 _BYTES_TO_FIND_COLUMN = 1 << 15
-_CHARACTERS_PER_GUESS = 1 << 16
-_DECODER = json.JSONDecoder(strict=False)
+_KINDS: tuple[Kind, ...] = ("text", "text", "tokens", "integers")  # by JsonColumn::Kind
 
 
 def _holds_rows(items: list[Any]) -> bool:
@@ -30,152 +35,134 @@ def _holds_rows(items: list[Any]) -> bool:
     return 2 * rows > len(items)
 
 
-def _valid_unicode(value: Any, source: str, errors: str) -> Any:
-    """`source` is the value's JSON, whose escapes may leave half of a surrogate pair."""
-    if "\\ud" in source or "\\uD" in source:
-        text = json.dumps(value, ensure_ascii=False)
-        if errors == "replace":
-            return json.loads(re.sub(r"[\ud800-\udfff]", "\ufffd", text))
-        text.encode()
-    return value
+class _JsonRows(DecodedFile):
+    def __init__(self, file: File, config: DataConfig, divisible: bool = False) -> None:
+        super().__init__(file, config, divisible)
+        self._missing, self._mutex = Counter[str](), threading.Lock()
+        self._has_warned = False
+
+    def warn_of_skipped_rows(self) -> None:
+        for column, rows in () if self._has_warned else self._missing.items():
+            warn_of_missing_cells(self.name, column, rows)
+            self._has_warned = True
+
+    def _note_missing(self, where: str, column: str, rows: int) -> None:
+        with self._mutex:
+            self._missing[column] += rows
+
+    def _passages(self, rows: Iterable[Any], column: str | None) -> Iterator[Passage]:
+        return row_passages(rows, self._config.column, self.name, column, self._note_missing)
+
+    def _parse_fast(
+        self, data: bytes, column: str | None, are_lines: bool, takes_lists: bool = True
+    ) -> Iterator[Passage] | None:
+        names = (as_tensor(name.encode()) for name in (column or "", (column or "").lower()))
+        text, kind, missing = ops._json_column(as_tensor(data), are_lines, *names)
+        if text is None or not (takes_lists or _KINDS[kind] == "text"):
+            return None
+        if missing:
+            self._note_missing(self.name, str(column), missing)
+        return cut_into_passages(text.numpy().tobytes(), _KINDS[kind], self.name)
 
 
-def _not_json(where: str, error: Exception) -> HogBatchError:
-    if isinstance(error, UnicodeEncodeError):
-        return HogBatchError(
-            f"{where}: half of a surrogate pair is not valid Unicode. Set data.errors=replace to "
-            "replace it."
+class JsonLinesFile(_JsonRows):
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        decoder = self._decoder(index, count, whole_lines=True)
+        pieces, column = Replay(decoder.pieces()), self._column if count > 1 else None
+        if self._config.edition < 3:
+            yield from ready(self._passages(self._rows(pieces.rest(), decoder), column))
+            return
+        if count == 1:
+            rows = self._rows(pieces.look(), decoder)
+            column = column_of_rows(rows, self._config.column, self.name)
+        for piece in pieces.rest():
+            yield functools.partial(self._parse, piece, decoder, column)
+
+    def rows(self) -> Iterator[Any]:
+        decoder = Decoder(
+            self._file, self._config, whole_lines=True, piece_bytes=_BYTES_TO_FIND_COLUMN
         )
-    return HogBatchError(
-        f"{where}: not valid JSON ({getattr(error, 'msg', error)}). Mend it, or fetch the file "
-        "again. It must be one array of rows, or one row after another."
-    )
-
-
-class JsonLinesFile(FilePart):
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
-        column = self._column if count > 1 else None
-        decoder = Decoder(self._file, self._config, index, count, whole_lines=True)
-        return row_passages(self._rows(decoder), self._config.column, self.name, column)
+        return self._rows(decoder.pieces(), decoder)
 
     @functools.cached_property
     def _column(self) -> str | None:
         """By the start of the file, so that all of its pieces read the same."""
-        start = Decoder(
-            self._file, self._config, whole_lines=True, piece_bytes=_BYTES_TO_FIND_COLUMN
-        )
-        return column_of_rows(self._rows(start), self._config.column, self.name)
+        return column_of_rows(self.rows(), self._config.column, self.name)
 
-    def _rows(self, decoder: Decoder) -> Iterator[Any]:
-        may_be_one_array = ".json" in PurePath(self.name.lower()).suffixes
-        for data in decoder:
-            for number, raw in enumerate(data.splitlines()):
+    @functools.cached_property
+    def _may_be_one_array(self) -> bool:
+        return ".json" in PurePath(self.name.lower()).suffixes
+
+    def _parse(self, piece: Piece, decoder: Decoder, column: str | None) -> Iterator[Passage]:
+        fast = self._parse_fast(
+            decoder.checked(piece), column, are_lines=True, takes_lists=not self._may_be_one_array
+        )
+        return fast or self._passages(self._rows([piece], decoder), column)
+
+    def _rows(self, pieces: Iterable[Piece], decoder: Decoder) -> Iterator[Any]:
+        for piece in pieces:
+            for number, raw in enumerate(decoder.checked(piece).splitlines()):
                 line = raw.decode().removeprefix("\ufeff").strip()
                 try:
-                    row = _valid_unicode(_DECODER.decode(line or "null"), line, self._config.errors)
+                    row = valid_unicode(DECODER.decode(line or "null"), line, self._config.errors)
                 except (ValueError, RecursionError) as error:
-                    raise _not_json(decoder.where(number), error) from None
-                is_corpus = may_be_one_array and isinstance(row, list) and _holds_rows(row)
+                    raise not_json(decoder.where(number, piece), error) from None
+                is_corpus = self._may_be_one_array and isinstance(row, list) and _holds_rows(row)
                 yield from row if is_corpus else [row]
 
 
-class _Cursor:
-    """A place in a stream of JSON, which holds little more than the value at hand."""
+class JsonFile(_JsonRows):
+    """Cannot be divided among ranks, since a line need not start a row."""
 
-    def __init__(self, pieces: Iterator[bytes], errors: str) -> None:
-        self._pieces, self._errors = pieces, errors
-        self._text, self._at, self._lines_before = "", 0, 0
-        self._guess_again_at = 0
-
-    def line(self, error: Exception) -> int:
-        return self._lines_before + self._text.count("\n", 0, getattr(error, "pos", self._at)) + 1
-
-    def peek(self) -> str:
-        """The next character that is no space, or nothing at the end."""
-        while True:
-            space = _SPACE.match(self._text, self._at)
-            assert space is not None
-            self._at = space.end()
-            if self._at < len(self._text) or not self._read_more():
-                return self._text[self._at : self._at + 1]
-
-    def take(self, expected: str) -> str:
-        if not (found := self.peek()) or found not in expected:
-            raise ValueError(f"Expecting {' or '.join(expected)}")
-        self._at += 1
-        return found
-
-    def value(self) -> Any:
-        self.peek()
-        while True:
-            try:
-                value, end = _DECODER.raw_decode(self._text, self._at)
-            except json.JSONDecodeError as error:
-                is_cut = error.pos >= len(self._text) or error.msg.startswith("Unterminated")
-                if is_cut and self._read_more():
-                    continue
-                raise
-            value = _valid_unicode(value, self._text[self._at : end], self._errors)
-            self._at = end
-            return value
-
-    def items(self) -> Iterator[Any]:
-        self.take("[")
-        if self.peek() == "]":
-            self.take("]")
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        if self._config.edition < 3:
+            yield from ready(self._passages(self.rows(), None))
             return
-        yield self.value()
-        while self.take(",]") == ",":
-            yield from self._many_items() or [self.value()]
+        found = Replay(self._rows_and_pieces())
+        first_rows = itertools.takewhile(lambda row: not isinstance(row, Piece), found.look())
+        column = column_of_rows(first_rows, self._config.column, self.name)
+        for are_pieces, some in itertools.groupby(found.rest(), lambda row: isinstance(row, Piece)):
+            if are_pieces:
+                yield from (functools.partial(self._parse, piece, column) for piece in some)
+            else:
+                yield from ready(self._passages(some, column))
 
-    def _many_items(self) -> list[Any]:
-        """Up to a likely end of an item, in one call. If that parses, the guess was right."""
-        if self._at < self._guess_again_at:
-            return []
-        self._guess_again_at = self._at + _CHARACTERS_PER_GUESS
-        closing = {"{": "},", "[": "],"}.get(self.peek(), '",')
-        end = self._text.rfind(closing, self._at, self._guess_again_at) + 1
-        source = self._text[self._at : end]
-        try:
-            items = _valid_unicode(_DECODER.decode(f"[{source}]"), source, self._errors)
-        except (ValueError, RecursionError):
-            return []
-        if items:
-            self._at = self._guess_again_at = end
-        return list(items)
+    def rows(self) -> Iterator[Any]:
+        for row in self._rows_and_pieces():
+            yield from self._items(row) if isinstance(row, Piece) else [row]
 
-    def _read_more(self) -> bool:
-        """At least doubles what is left, so that a long value is parsed only a few times."""
-        more, wanted = bytearray(), len(self._text) - self._at
-        while len(more) <= wanted and (piece := next(self._pieces, None)) is not None:
-            more += piece
-        if more:
-            self._lines_before += self._text.count("\n", 0, self._at)
-            self._text, self._at = self._text[self._at :] + more.decode(), 0
-            self._guess_again_at = 0
-        return bool(more)
-
-
-class JsonFile(FilePart):
-    """Cannot be divided, since a line need not start a row."""
-
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
-        return row_passages(self._rows(), self._config.column, self.name)
-
-    def _rows(self) -> Iterator[Any]:
-        pieces = iter(Decoder(self._file, self._config, separators=_JSON))
-        cursor = _Cursor(pieces, self._config.errors)
-        try:
+    def _rows_and_pieces(self) -> Iterator[Any]:
+        """Of a long array, only the first rows are parsed. The others come in pieces."""
+        cursor = Cursor(iter(self._decoder(separators=_JSON)), self._config.errors)
+        with self._naming_the_line(cursor.line):
             while opening := cursor.peek():
                 if opening != "[":
                     yield cursor.value()
                     continue
-                items = cursor.items()
-                first = list(itertools.islice(items, _ITEMS_TO_JUDGE_BY))
-                yield from (
-                    itertools.chain(first, items) if _holds_rows(first) else [[*first, *items]]
-                )
+                first, goes_on = cursor.first_items(_ITEMS_TO_JUDGE_BY)
+                others = cursor.other_items() if goes_on else ()
+                if _holds_rows(first):
+                    yield from itertools.chain(first, others)
+                else:
+                    yield [*first, *(item for piece in others for item in self._items(piece))]
+
+    def _parse(self, piece: Piece, column: str | None) -> Iterator[Passage]:
+        fast = self._parse_fast(piece.data, column, are_lines=False)
+        return fast or self._passages(self._items(piece), column)
+
+    def _items(self, piece: Piece) -> Iterator[Any]:
+        cursor = Cursor(iter([piece.data]), self._config.errors, piece.lines_before)
+        with self._naming_the_line(cursor.line):
+            yield cursor.value()
+            while cursor.peek():
+                cursor.take(",]")
+                yield cursor.value()
+
+    @contextlib.contextmanager
+    def _naming_the_line(self, line: Callable[[Exception], int]) -> Iterator[None]:
+        try:
+            yield
         except HogBatchError:
             raise
         except (ValueError, RecursionError) as error:
-            raise _not_json(f"{self.name}, line {cursor.line(error)}", error) from None
+            raise not_json(f"{self.name}, line {line(error)}", error) from None

@@ -17,7 +17,7 @@ from .._console import log
 from .._errors import HogBatchError
 from .._files.writing import writing
 from .._vocabulary.passage import Passage
-from .part import Part
+from .part import Part, RawPassage, ready
 from .rows import column_of_rows, column_of_schema, column_passages, row_passages
 
 _CELLS_PER_PASSAGE = 1 << 18
@@ -42,10 +42,11 @@ class Spool(Part):
             self.size += len(passage.data)
             digest.update(passage.data)
         self.identity = digest.hexdigest()
+        part.warn_of_skipped_rows()
 
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
-        for start, length, kind in self._passages:
-            yield Passage(os.pread(self._file.fileno(), length, start), kind)
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        handle = self._file.fileno()
+        return ready(Passage(os.pread(handle, size, at), kind) for at, size, kind in self._passages)
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -81,7 +82,10 @@ class ObjectPart(Part):
                 "iterable of strings or of token lists."
             )
 
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        return ready(self._passages())
+
+    def _passages(self) -> Iterator[Passage]:
         source = self._source
         if isinstance(source, torch.Tensor):
             source = source.detach().cpu().numpy()

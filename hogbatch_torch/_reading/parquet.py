@@ -1,5 +1,6 @@
 """Parquet files, read by row group."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -8,9 +9,11 @@ import pyarrow.parquet as pq
 
 from .._config import DataConfig
 from .._errors import HogBatchError
+from .._files import separators
 from .._files.file import File, will_read
 from .._files.unreadable_kinds import refuse_lfs_pointer
-from .._vocabulary.passage import Passage
+from .._vocabulary.passage import Passage, joined
+from .part import RawPassage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 from .text_files import FilePart
 
@@ -35,12 +38,26 @@ class ParquetFile(FilePart):
         self._column = column_of_schema(schema, config.column, self.name)
         self.most_pieces = max(1, self._metadata.num_row_groups) if file.seekable else 1
 
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
         total = self._metadata.num_row_groups
         groups = range(total * index // count, total * (index + 1) // count)
+        # A passage has costs of its own, and the hub's files have very small row groups.
+        least_bytes = separators.PASSAGE_BYTES // 4 if self._config.edition > 2 else 0
+        columns, size = [], 0
         with arrow_errors(self.name):
             for batch in self.batches(groups):
-                yield from column_passages(batch[self._column], self.name)
+                columns.append(batch[self._column])
+                size += columns[-1].get_total_buffer_size()
+                if size >= least_bytes:
+                    yield functools.partial(self._passages, columns)
+                    columns, size = [], 0
+        if columns:
+            yield functools.partial(self._passages, columns)
+
+    def _passages(self, columns: list[pa.Array]) -> Iterator[Passage]:
+        with arrow_errors(self.name):
+            passages = [each for column in columns for each in column_passages(column, self.name)]
+        return joined(passages) if len(columns) > 1 else iter(passages)
 
     def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
         with self._file.open() as stream:

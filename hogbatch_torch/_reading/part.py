@@ -2,7 +2,9 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, TypeVar
 
 from .._config import DataConfig
 from .._errors import HogBatchError
@@ -10,6 +12,32 @@ from .._vocabulary.passage import Passage
 
 RawPassage = Callable[[], Iterable[Passage]]
 """Bytes that have been fetched and cut. Calling it decodes and parses them, on any thread."""
+
+T = TypeVar("T")
+
+
+def ready(passages: Iterable[Passage]) -> Iterator[RawPassage]:
+    """For passages that need no more work."""
+    return (functools.partial(list, [passage]) for passage in passages)
+
+
+class Replay(Generic[T]):
+    """Lets a reader look at the start of a stream, as often as it likes, before it reads all."""
+
+    def __init__(self, items: Iterator[T]) -> None:
+        self._items, self._seen = items, deque[T]()
+
+    def look(self) -> Iterator[T]:
+        yield from list(self._seen)
+        for item in self._items:
+            self._seen.append(item)
+            yield item
+
+    def rest(self) -> Iterator[T]:
+        """From the start, for the last time."""
+        while self._seen:
+            yield self._seen.popleft()
+        yield from self._items
 
 
 class Part(ABC):
@@ -27,12 +55,15 @@ class Part(ABC):
     """Whether any thread may read it, and several at a time."""
 
     @abstractmethod
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
         """The text of one of `count` pieces. It ends with the end of a sentence."""
 
-    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
-        """The same text, with as much as can be left to other threads."""
-        return (functools.partial(list, [passage]) for passage in self.passages(index, count))
+    def passages(self, index: int, count: int) -> Iterator[Passage]:
+        for raw in self.raw_passages(index, count):
+            yield from raw()
+
+    def warn_of_skipped_rows(self) -> None:  # noqa: B027
+        """Called after each pass over the text."""
 
     def may_have_changed(self) -> bool:
         return False

@@ -4,8 +4,8 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +14,15 @@ from .._console import log, without_secrets
 from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
-from .._vocabulary.passage import Passage
+from .._vocabulary.passage import Kind, Passage
 from .retrying import failure, is_from_network
 
 BATCH_ROWS = 4096
 _ROWS_TO_FIND_COLUMN = 500
 _READY = (str, bytes, list)
 _END: Any = object()
+
+OnMissing = Callable[[str, str, int], None]
 
 
 @contextlib.contextmanager
@@ -100,7 +102,7 @@ def column_passages(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[
         column = column.dictionary_decode()
     if column.null_count == len(column):
         return
-    kind: Literal["text", "tokens", "integers"]
+    kind: Kind
     if _is_string(column.type):
         kind, lines = "text", _as_strings(column, where)
     elif _is_list(column.type) and pa.types.is_null(column.type.value_type):
@@ -120,12 +122,15 @@ def column_passages(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[
             f"{where} holds values of type {column.type}. Give strings, lists of strings or "
             "lists of integers, or set data.column to a column that has them."
         )
-    separators = TEXT if kind == "text" else TOKENS
-    end = separators.line_ends[0]
-    data = _join(lines, [len(lines)], end)[0].as_py() + end
+    end = (TEXT if kind == "text" else TOKENS).line_ends[0]
+    data = _join(lines, [len(lines)], end)[0].as_buffer()
+    yield from cut_into_passages(b"".join([data, end]), kind, where)
+
+
+def cut_into_passages(data: bytes, kind: Kind, where: str) -> Iterator[Passage]:
     step = cutting.PASSAGE_BYTES
     pieces = (data[start : start + step] for start in range(0, len(data), step))
-    yield from (Passage(piece, kind) for piece in recut(pieces, where, separators))
+    return (Passage(p, kind) for p in recut(pieces, where, TEXT if kind == "text" else TOKENS))
 
 
 def _are_wrapped_sentences(tokens: pa.Array, lengths: np.ndarray) -> bool:
@@ -176,8 +181,12 @@ def column_of_rows(rows: Iterable[Any], wanted: str | None, where: str) -> str |
     return choose_column(names, wanted, where, textual) if sample else None
 
 
+def warn_of_missing_cells(where: str, column: str, rows: int) -> None:
+    log.warning(f"{where}: {rows:,} rows have no {column!r}, and count as empty.")
+
+
 def _cells(
-    rows: Iterable[Any], wanted: str | None, where: str, column: str | None
+    rows: Iterable[Any], wanted: str | None, where: str, column: str | None, on_missing: OnMissing
 ) -> Iterator[Any]:
     missing, rows = 0, iter(rows)
     while (row := next(rows, _END)) is not _END:
@@ -200,16 +209,20 @@ def _cells(
                 "one of those per sentence."
             )
     if missing:
-        log.warning(f"{where}: {missing:,} rows have no {column!r}, and count as empty.")
+        on_missing(where, str(column), missing)
 
 
 def row_passages(
-    rows: Iterable[Any], wanted: str | None, where: str, column: str | None = None
+    rows: Iterable[Any],
+    wanted: str | None,
+    where: str,
+    column: str | None = None,
+    on_missing: OnMissing = warn_of_missing_cells,
 ) -> Iterator[Passage]:
     """Of dict rows, `column` is read if it is known, and otherwise the one that suits `wanted`."""
     batch: list[Any] = []
     size = 0
-    for cell in _cells(rows, wanted, where, column):
+    for cell in _cells(rows, wanted, where, column, on_missing):
         is_list = isinstance(cell, list)
         if batch and (size >= cutting.PASSAGE_BYTES // 4 or is_list != isinstance(batch[0], list)):
             yield from column_passages(_to_array(batch, where), where)

@@ -5,15 +5,18 @@ no line when decoding fails, and turn cells such as `NA` and `007` into other va
 JSON and CSV have readers of our own.
 """
 
+import functools
 from collections.abc import Iterator
+from typing import Any
 
 import xxhash
 
 from .._config import DataConfig
-from .._files.decoding import Decoder
+from .._files import separators
+from .._files.decoding import Decoder, Piece
 from .._files.file import File, digest_of_copies
 from .._vocabulary.passage import Passage
-from .part import Part
+from .part import Part, RawPassage, ready
 
 _SAMPLED_BYTES = 1 << 14
 
@@ -39,10 +42,24 @@ class FilePart(Part):
         return digest_of_copies([self._file])
 
 
-class TextFile(FilePart):
-    def passages(self, index: int, count: int) -> Iterator[Passage]:
-        last = b"\n"
-        for last in Decoder(self._file, self._config, index, count):
-            yield Passage(last)
-        if not last.endswith((b"\n", b"\r")):
-            yield Passage(b"\n")
+class DecodedFile(FilePart):
+    """A file of text in any format."""
+
+    def _decoder(self, index: int = 0, count: int = 1, **options: Any) -> Decoder:
+        # Each thread holds a few copies of a piece.
+        size = -(-separators.PASSAGE_BYTES // (2 if self._config.edition > 2 else 1))
+        return Decoder(self._file, self._config, index, count, piece_bytes=size, **options)
+
+
+class TextFile(DecodedFile):
+    def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
+        decoder, last = self._decoder(index, count), b"\n"
+
+        def passages(piece: Piece) -> list[Passage]:
+            return [Passage(decoder.checked(piece))]
+
+        for piece in decoder.pieces():
+            last = piece.data[-1:]
+            yield functools.partial(passages, piece)
+        if last not in (b"\n", b"\r"):
+            yield from ready([Passage(b"\n")])

@@ -1,15 +1,19 @@
 """The form in which all text reaches C++. See Note [Passages] in cpp/text/split.h."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from .._files.separators import TEXT, TOKENS, Separators
 
+Kind = Literal["text", "tokens", "integers"]
+
 
 @dataclass(frozen=True)
 class Passage:
     data: bytes
-    kind: Literal["text", "tokens", "integers"] = "text"
+    kind: Kind = "text"
 
     @property
     def tokenized(self) -> bool:
@@ -27,3 +31,9 @@ class Passage:
             for edge in (index, index + 1)
         )
         return replace(self, data=self.data[start:stop] + self.separators.line_ends[0])
+
+
+def joined(passages: Iterable[Passage]) -> Iterator[Passage]:
+    """Each run of passages of one kind, as one."""
+    for kind, alike in itertools.groupby(passages, lambda passage: passage.kind):
+        yield Passage(b"".join(passage.data for passage in alike), kind)
