@@ -1,4 +1,4 @@
-// The three passes of a sync. hogbatch_torch/_ranks/replica.py has the plan.
+// The three passes of a sync. hogbatch_torch/_ranks/replica.py has the outline.
 #include <torch/library.h>
 
 #include "common/checked_matrices.h"
@@ -8,7 +8,7 @@ namespace hogbatch {
 namespace {
 
 using at::Tensor;
-constexpr int64_t kCellsWorthAThread = 1 << 16;
+constexpr int64_t kValuesWorthAThread = 1 << 16;
 constexpr int64_t kNoRow = -1;
 
 Matrix checked_like(const char* name, const Tensor& tensor, const Tensor& other) {
@@ -49,7 +49,7 @@ void for_each_row(const Tensor& order, const Tensor& slots, int64_t ranks, const
   const auto chosen = checked_span<int64_t>("slots", slots);
   check_range("the number of ranks", ranks, 1, INT32_MAX);
   check_indices("slots", chosen, 0, (std::ssize(rows) + ranks - 1) / ranks);
-  const int64_t grain = kCellsWorthAThread / (matrix.dim * ranks);
+  const int64_t grain = kValuesWorthAThread / (matrix.dim * ranks);
   at::parallel_for(0, chosen.size(), grain, [&](int64_t begin, int64_t end) {
     std::vector<float> scratch = wire.zero_row();
     for (int64_t index = begin; index < end; ++index) {
@@ -76,45 +76,46 @@ void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& order
                    std::transform(ours.row(id), ours.row(id) + ours.dim, base.row(id), change,
                                   std::minus());
                  }
-                 wire.write(change, out.row(owner, index));
+                 wire.quantize(change, out.row(owner, index));
                });
 }
 
-// The owner's part: a step of Nesterov momentum along the mean of the ranks' changes. What rounding
-// leaves out of the reply stays in `unsent`. It takes one thread, since training has the others.
+// The owner's part: a step of Nesterov momentum along the mean of the ranks' changes. The reply's
+// quantization error is kept in `residual`, and added to the next (error feedback). It takes one
+// thread, since training has the others.
 void combine_changes(const Tensor& received, const std::optional<Tensor>& velocity,
-                     const Tensor& unsent, const Tensor& slots, const Tensor& reply, int64_t bits,
+                     const Tensor& residual, const Tensor& slots, const Tensor& reply, int64_t bits,
                      int64_t active_ranks, double momentum) {
-  const Matrix rest = checked_matrix("unsent", unsent);
-  const Matrix speed = velocity ? checked_like("velocity", *velocity, unsent) : Matrix{};
+  const Matrix errors = checked_matrix("residual", residual);
+  const Matrix velocities = velocity ? checked_like("velocity", *velocity, residual) : Matrix{};
   const auto ids = checked_span<int64_t>("slots", slots);
   check_range("active_ranks", active_ranks, 1, INT32_MAX);
-  const Wire wire(rest.dim, bits);
-  const int64_t ranks = received.size(0), dim = rest.dim;
+  const Wire wire(errors.dim, bits);
+  const int64_t ranks = received.size(0), dim = errors.dim;
   const Messages in("received", received, ranks, ids.size(), wire);
   const Messages out("reply", reply, 1, ids.size(), wire);
-  for (const int64_t id : ids) check_range("a slot", id, 0, rest.rows - 1);
-  const float carried = momentum;
+  for (const int64_t id : ids) check_range("a slot", id, 0, errors.rows - 1);
+  const float decay = momentum;
   std::vector<float> step = wire.zero_row();
   for (int64_t i = 0; i < std::ssize(ids); ++i) {
     std::ranges::fill(step, 0.f);
     for (int64_t rank = 0; rank < ranks; ++rank) {
-      wire.add(in.row(rank, i), 1.f / active_ranks, step.data());
+      wire.add_dequantized(in.row(rank, i), 1.f / active_ranks, step.data());
     }
     if (velocity) {
-      float* const v = speed.row(ids[i]);
-      for (int64_t d = 0; d < dim; ++d) step[d] += carried * (v[d] = carried * v[d] + step[d]);
+      float* const v = velocities.row(ids[i]);
+      for (int64_t d = 0; d < dim; ++d) step[d] += decay * (v[d] = decay * v[d] + step[d]);
     }
-    float* const left = rest.row(ids[i]);
-    for (int64_t d = 0; d < dim; ++d) step[d] += left[d];
-    wire.write(step.data(), out.row(0, i));
-    wire.add(out.row(0, i), -1, step.data());
-    std::copy_n(step.data(), dim, left);
+    float* const error = errors.row(ids[i]);
+    for (int64_t d = 0; d < dim; ++d) step[d] += error[d];
+    wire.quantize(step.data(), out.row(0, i));
+    wire.add_dequantized(out.row(0, i), -1, step.data());
+    std::copy_n(step.data(), dim, error);
   }
 }
 
-// Puts the owners' steps in the place of our own changes. What this rank has learnt since, and what
-// rounding left unsent, stays in `local` for the next sync.
+// Puts the owners' steps in the place of our own changes. What this rank has learnt since stays in
+// `local` for the next sync, and so does the quantization error of what it sent.
 void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& order,
                    const Tensor& slots, const Tensor& sent, const Tensor& steps, int64_t bits) {
   const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
@@ -124,9 +125,9 @@ void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& orde
   for_each_row(order, slots, sent.size(0), ours, wire,
                [&](int64_t owner, int64_t index, int64_t id, float* step) {
                  if (id == kNoRow) return;
-                 wire.add(all.row(owner, index), 1, step);
+                 wire.add_dequantized(all.row(owner, index), 1, step);
                  std::transform(step, step + base.dim, base.row(id), base.row(id), std::plus());
-                 wire.add(own.row(owner, index), -1, step);
+                 wire.add_dequantized(own.row(owner, index), -1, step);
                  std::transform(step, step + ours.dim, ours.row(id), ours.row(id), std::plus());
                });
 }
@@ -140,7 +141,7 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
       "_pack_changes(Tensor local, Tensor agreed, Tensor order, Tensor slots, Tensor(a!) sent, "
       "int bits) -> ()");
   m.def(
-      "_combine_changes(Tensor received, Tensor(a!)? velocity, Tensor(b!) unsent, Tensor slots, "
+      "_combine_changes(Tensor received, Tensor(a!)? velocity, Tensor(b!) residual, Tensor slots, "
       "Tensor(c!) reply, int bits, int active_ranks, float momentum) -> ()");
   m.def(
       "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor order, Tensor slots, "
