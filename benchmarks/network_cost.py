@@ -17,7 +17,7 @@ with join_group(timeout=60, distributed=True) as group:
 
     def swap() -> None:
         for _ in range(SWAPS):
-            group.swap_in_job(messages)
+            group.all_to_all_in_job(messages)
 
     group.gather(None)
     counter, clock = loopback_bytes(), time.process_time()

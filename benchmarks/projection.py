@@ -44,9 +44,9 @@ class Unconnected(Group):
 
     size, connections = NODES, default_connections(CORES)
 
-    def swap_in_job(self, rows: torch.Tensor) -> torch.Tensor:
+    def all_to_all_in_job(self, rows: torch.Tensor) -> torch.Tensor:
         self.message_bytes = rows.shape[1]
-        return super().swap_in_job(rows)
+        return super().all_to_all_in_job(rows)
 
 
 def timed(spent: Counter, owner: type, method: str):
@@ -86,7 +86,7 @@ def sync_costs(tables: list[Table]) -> dict[str, float]:
             timed(spent, Replica, "pack"),
             timed(spent, Replica, "apply"),
             timed(spent, Replica, "combine"),
-            timed(spent, Unconnected, "swap_in_job"),  # a copy, in the place of gloo
+            timed(spent, Unconnected, "all_to_all_in_job"),  # a copy, in the place of gloo
         ):
             for _ in range(times):
                 work()
@@ -98,8 +98,8 @@ def sync_costs(tables: list[Table]) -> dict[str, float]:
         }
         return {name: total / times for name, total in totals.items()}
 
-    cost_of(averaging.settle, 1)  # wakes the memory
-    last = cost_of(averaging.settle, 1)
+    cost_of(averaging.sync_all_rows, 1)  # wakes the memory
+    last = cost_of(averaging.sync_all_rows, 1)
     each = cost_of(lambda: averaging.exchange(torch.zeros(1)), SYNCS_TIMED)
     totals = {name: syncs * each[name] + last[name] for name in each}
     return {"syncs": syncs, "message_bytes": group.message_bytes, **totals}

@@ -18,9 +18,9 @@ from hogbatch_torch._step.stepper import Stepper
 
 RANK = int(os.environ["RANK"])
 seen = Counter()
-travels = []
+momenta = []
 train_chunk, take_costs = Stepper.train, Averaging.take_costs
-restore_momentum = Averaging.restore_momentum
+load_state_dict = Averaging.load_state_dict
 
 
 def recording(self, ids, *rest):
@@ -28,20 +28,20 @@ def recording(self, ids, *rest):
     return train_chunk(self, ids, *rest)
 
 
-def note_travel(averaging):
+def note_momentum(averaging):
     """How far momentum would still move this rank's rows of w_in."""
     for replica in averaging._replicas[:1]:
         if replica._velocity is not None:
-            travels.append(replica._velocity * replica._travel_per_velocity)
+            momenta.append(replica._velocity * replica._distance_per_velocity)
 
 
 def restoring(self, momentum):
-    restore_momentum(self, momentum)
-    note_travel(self)
+    load_state_dict(self, momentum)
+    note_momentum(self)
 
 
 def taking_costs(self):
-    note_travel(self)
+    note_momentum(self)
     return take_costs(self)
 
 
@@ -72,7 +72,7 @@ def run_job(job):
     if job.get("own_group"):
         dist.init_process_group("gloo")
     seen.clear()
-    travels.clear()
+    momenta.clear()
     trainer, report = hb.Trainer(hb.Config(**options), callbacks), {}
     try:
         trainer.fit()
@@ -84,8 +84,8 @@ def run_job(job):
         dist.all_reduce(total := torch.ones(1))
         report["group_size"] = int(total)
         dist.destroy_process_group()
-    if travels:
-        report |= {"first_travel": travels[0].tolist(), "last_travel": travels[-1].tolist()}
+    if momenta:
+        report |= {"first_momentum": momenta[0].tolist(), "last_momentum": momenta[-1].tolist()}
     model = trainer.model
     return report | {
         "seen": {model.words[row]: count for row, count in seen.items()},
@@ -98,7 +98,7 @@ def run_job(job):
 
 
 Stepper.train = recording
-Averaging.restore_momentum, Averaging.take_costs = restoring, taking_costs
+Averaging.load_state_dict, Averaging.take_costs = restoring, taking_costs
 jobs = json.loads(Path(sys.argv[1]).read_text())
 reports = {name: run_job(job) for name, job in jobs.items()}
 Path(f"{sys.argv[1]}.{RANK}").write_text(json.dumps(reports))

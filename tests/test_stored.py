@@ -111,7 +111,7 @@ def test_files_with_checksums_open_and_resume(tmp_path, messages, name):
 
 def test_checkpoint_of_three_ranks_has_its_momentum_and_resumes_on_one(tmp_path, messages):
     output = shutil.copytree(V1 / "with-momentum", tmp_path / "run")
-    momentum = load_checkpoint(output).momentum
+    momentum = load_checkpoint(output).momentum.values()
     assert [(part.shape, bool(part.any())) for part in momentum] == [((26, 4), True)] * 2
     changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()

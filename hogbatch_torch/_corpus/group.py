@@ -30,11 +30,11 @@ class Group:
     def broadcast_in_job(self, tensor: torch.Tensor, source: int = 0) -> None:
         pass
 
-    def swap_in_job(self, rows: torch.Tensor) -> torch.Tensor:
+    def all_to_all_in_job(self, rows: torch.Tensor) -> torch.Tensor:
         """Sends row r of a matrix to rank r, and returns a row from each rank."""
         return rows.clone(memory_format=torch.contiguous_format)
 
-    def side_by_side_in_job(self, task: Callable[[int], None]) -> None:
+    def per_connection_in_job(self, task: Callable[[int], None]) -> None:
         """Calls the task with the number of each connection, on a thread for each."""
         for connection in range(self.connections):
             task(connection)

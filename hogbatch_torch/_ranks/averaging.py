@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
@@ -19,9 +19,10 @@ from .transfer import Transfer
 
 T = TypeVar("T")
 
-BITS = {"int4": 4, "int8": 8, "bfloat16": 16, "float32": 32}
-# No later sync carries what the last one rounds away.
-LEAST_SETTLING_BITS = 8
+STATE_NAMES = ("momentum_in", "momentum_out")
+_BITS = {"int4": 4, "int8": 8, "bfloat16": 16, "float32": 32}
+# No later sync makes up for the last one's quantization error.
+_LEAST_BITS_OF_FULL_SYNC = 8
 _BYTES_PER_TRANSFER = 16 << 20
 
 
@@ -38,15 +39,14 @@ class Averaging:
         chunk_words: int,
     ) -> None:
         self._group, self._overlap, self._tables = group, config.sync.overlap, tables
-        self._bits = BITS[config.sync.dtype]
-        self.round_words, self.lr_scale = chunk_words, 1.0
+        self._bits = _BITS[config.sync.dtype]
+        self.round_words = chunk_words
         self._replicas: list[Replica] = []
         self.schedule: Schedule | None = None
         if group.size > 1:
             self.schedule = schedule = Schedule.of(config, active_ranks, total_words, chunk_words)
             self._rounds_per_sync = math.ceil(schedule.every_words / chunk_words)
             self.round_words = schedule.every_words // self._rounds_per_sync
-            self.lr_scale = schedule.lr_scale
             self._replicas = [
                 Replica(table, group, active_ranks, schedule.momentum) for table in tables
             ]
@@ -66,32 +66,36 @@ class Averaging:
             self._send(lambda count: schedule.slots(sync, count, self._group.size), self._bits)
         return done if self._replicas and self._overlap else self._complete()
 
-    def settle(self) -> list[tuple[Tensor, Tensor]]:
+    def sync_all_rows(self) -> list[tuple[Tensor, Tensor]]:
         """Averages every row, after which all ranks hold the same bits."""
         done = self._complete()
         if self._replicas:
-            self._send(lambda count: [range(count)], max(self._bits, LEAST_SETTLING_BITS))
+            self._send(lambda count: [range(count)], max(self._bits, _LEAST_BITS_OF_FULL_SYNC))
             self._complete()
         for replica in self._replicas:
             replica.local.copy_(replica.agreed)
         return done
 
-    def gather_momentum(self) -> list[Tensor]:
-        """For a checkpoint, after `settle`. It is empty except on rank 0, or if there is none."""
-        travels = [replica.gather_travel() for replica in self._replicas]
-        return [travel for travel in travels if travel is not None]
+    def state_dict(self) -> dict[str, Tensor]:
+        """How far momentum alone would still move each row, which any number of ranks can load.
 
-    def restore_momentum(self, travels: Sequence[Tensor]) -> None:
-        """From rank 0. If these ranks use no momentum, the rows make that way at once."""
-        if not self._group.gather(bool(travels))[0]:
+        All ranks call it, after `sync_all_rows`. It is empty except on rank 0, or without momentum.
+        """
+        gathered = (replica.gather_momentum() for replica in self._replicas)
+        pairs = zip(STATE_NAMES, gathered, strict=False)
+        return {name: momentum for name, momentum in pairs if momentum is not None}
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Takes rank 0's. If these ranks use no momentum, the rows move that far at once."""
+        if not self._group.gather(bool(state))[0]:
             return
         for number, table in enumerate(self._tables):
-            travel = travels[number] if self._group.rank == 0 else None
+            momentum = state[STATE_NAMES[number]] if self._group.rank == 0 else None
             if self.schedule and self.schedule.momentum:
-                self._replicas[number].scatter_travel(travel)
+                self._replicas[number].scatter_momentum(momentum)
                 continue
-            if travel is not None:
-                table.values += travel
+            if momentum is not None:
+                table.values += momentum
             self._group.broadcast(table.padded)
             if self._replicas:
                 self._replicas[number].agreed.copy_(table.values)

@@ -2,9 +2,9 @@
 
 Note [Slow or lost]
 A collective cannot tell a slow rank from a lost one. So every collective is a job for a thread that
-does nothing else. Before each job, and a few times a second when there is none, these threads hold
-a roll call, and a job starts once all have it. A rank that is slow to read still answers the call,
-and is waited for. A rank that does not answer within `sync.timeout` is lost.
+does nothing else. Before each job, and a few times a second when there is none, these threads
+exchange a heartbeat, and a job starts once all have it. A rank that is slow to read still sends its
+heartbeat, and is waited for. A rank that sends none within `sync.timeout` is lost.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from .rendezvous import connect
 
 T = TypeVar("T")
 
-_ROLL_CALL_SECONDS = 0.2
+_HEARTBEAT_SECONDS = 0.2
 _BYTES_PER_MESSAGE = 16 << 20
 _SMALL_SUM = 256
 
@@ -73,7 +73,7 @@ class GlooGroup(Group):
         for piece in tensor.view(-1).view(torch.uint8).split(_BYTES_PER_MESSAGE):
             self._gloo.broadcast(piece, source).wait()
 
-    def swap_in_job(self, rows: torch.Tensor) -> torch.Tensor:
+    def all_to_all_in_job(self, rows: torch.Tensor) -> torch.Tensor:
         received = torch.empty(rows.shape, dtype=rows.dtype)
         received[self.rank] = rows[self.rank]
         # Long messages cost less, so a row is cut only to give every connection some work.
@@ -81,7 +81,7 @@ class GlooGroup(Group):
         pieces = list(zip(rows.tensor_split(cuts, 1), received.tensor_split(cuts, 1), strict=True))
         peers = [(self.rank + step) % self.size for step in range(1, self.size)]
 
-        def swap(connection: int) -> None:
+        def exchange(connection: int) -> None:
             gloo = self._connections[connection]
             works: list[Any] = []
             for peer, (cut, (ours, theirs)) in itertools.product(peers, enumerate(pieces)):
@@ -94,10 +94,10 @@ class GlooGroup(Group):
             for work in works:
                 work.wait(timedelta(seconds=self._timeout))
 
-        self.side_by_side_in_job(swap)
+        self.per_connection_in_job(exchange)
         return received
 
-    def side_by_side_in_job(self, task: Callable[[int], None]) -> None:
+    def per_connection_in_job(self, task: Callable[[int], None]) -> None:
         others = [self._helpers.submit(task, number) for number in range(1, self.connections)]
         try:
             task(0)
@@ -141,7 +141,7 @@ class GlooGroup(Group):
         self._gloo.allgather([list(rows)], [own]).wait()
         return [json.loads(row.numpy().tobytes()) for row in rows]
 
-    def _roll_call(self, has_job: bool) -> bool:
+    def _heartbeat(self, has_job: bool) -> bool:
         answers = torch.tensor([has_job, self._own_failure is not None], dtype=torch.int64)
         ready, failed = self.sum_in_job(answers).tolist()
         if failed:
@@ -156,8 +156,8 @@ class GlooGroup(Group):
             while True:
                 if future is None:
                     with contextlib.suppress(queue.Empty):
-                        job, future = self._jobs.get(timeout=_ROLL_CALL_SECONDS)
-                if self._roll_call(future is not None) and future is not None:
+                        job, future = self._jobs.get(timeout=_HEARTBEAT_SECONDS)
+                if self._heartbeat(future is not None) and future is not None:
                     future.set_result(job and job())
                     if job is None:
                         return

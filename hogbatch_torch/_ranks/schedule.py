@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._config import Config, has_tree
 
 _ALWAYS_SYNCED_ROWS = 1024
-_SETTLINGS_PER_RARE_ROW = 4
+_MOMENTUM_SPANS_PER_RARE_ROW = 4
 _LARGEST_DEFAULT_LR_SCALE = 8
 
 
@@ -49,7 +49,7 @@ class Schedule:
             256, min(4 * chunk_words, int(own_words / least_syncs(config, ranks)))
         )
         # Momentum spreads a change over 1 / (1 - momentum) syncs, and a rare row needs that too.
-        period = own_words / every * (1 - momentum) / _SETTLINGS_PER_RARE_ROW
+        period = own_words / every * (1 - momentum) / _MOMENTUM_SPANS_PER_RARE_ROW
         longest = 1 if config.sync.rows == "all" else 2 ** int(math.log2(max(period, 1)))
         return cls(every, lr_scale, momentum, longest)
 

@@ -17,23 +17,23 @@ class Transfer:
         self.sent = torch.empty(group.size, length, dtype=torch.uint8)
         for replica, some, columns in self._sections():
             replica.pack(some, self.sent[:, columns], bits)
-        self.steps = group.submit(self._travel)
+        self.steps = group.submit(self._exchange)
 
     def apply(self) -> None:
         steps = self.steps.result()
         for replica, some, columns in self._sections():
             replica.apply(some, self.sent[:, columns], steps[:, columns], self._bits)
 
-    def _travel(self) -> Tensor:
-        received = self._group.swap_in_job(self.sent)
+    def _exchange(self) -> Tensor:
+        received = self._group.all_to_all_in_job(self.sent)
         reply = torch.empty_like(received[:1])
 
         def combine(part: int) -> None:
             for replica, some, columns in self._sections(part, self._group.connections):
                 replica.combine(some, received[:, columns], reply[:, columns], self._bits)
 
-        self._group.side_by_side_in_job(combine)
-        return self._group.swap_in_job(reply.expand_as(received))
+        self._group.per_connection_in_job(combine)
+        return self._group.all_to_all_in_job(reply.expand_as(received))
 
     def _sections(self, part: int = 0, parts: int = 1) -> list[tuple[Replica, Tensor, slice]]:
         """That part of each table's slots, and where in a message their rows stand."""

@@ -1,7 +1,7 @@
 """What a checkpoint holds, and how a run gives and takes it. resuming.py finds the checkpoint."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,11 +19,10 @@ from .._model.formats.single_file import (
     save_single_file,
 )
 from .._model.tensors import row_slices
+from .._ranks.averaging import STATE_NAMES
 from .._vocabulary.arrays import as_tensor
 from .position import Position
 from .run_state import Run
-
-_MOMENTUM = ("momentum_in", "momentum_out")
 
 
 class Checkpoint(NamedTuple):
@@ -33,12 +32,12 @@ class Checkpoint(NamedTuple):
     plan: dict[str, Any] | None
     """The `Plan` as JSON. See `_plan_in` for older files."""
     callback_states: bytes = b""
-    momentum: Sequence[torch.Tensor] = ()
-    """Of each table, if the ranks had any."""
+    momentum: Mapping[str, torch.Tensor] = {}
+    """The `state_dict` of the ranks' averaging."""
 
 
 def save_checkpoint(folder: Path, run: Run) -> None:
-    tensors = dict(zip(_MOMENTUM, run.momentum, strict=False))
+    tensors = dict(run.momentum)
     if run.callback_states:
         tensors["callbacks"] = as_tensor(run.callback_states)
     details = {"state": run.position.to_json(), "plan": run.stored_plan}
@@ -57,7 +56,7 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             Position.from_json(details["state"]),
             details.get("plan") or _plan_in(contents.summary),
             tensors["callbacks"].numpy().tobytes() if "callbacks" in tensors else b"",
-            [tensors[name] for name in _MOMENTUM if name in tensors],
+            {name: tensors[name] for name in STATE_NAMES if name in tensors},
         )
 
 
@@ -85,14 +84,14 @@ def restore(run: Run, checkpoint: Checkpoint | None, group: Group, source: int) 
     run.contents.metrics[:] = metrics
     run.contents.summary.update(summary)
     run.callback_states = group.broadcast_bytes(states, source)
-    for number, table in enumerate(run.tables):
+    for name, table in zip(STATE_NAMES, run.tables, strict=True):
         group.broadcast(table.padded, source)
         if has_momentum:
             momentum = torch.empty(table.values.shape, dtype=torch.bfloat16)
             if checkpoint:
-                momentum.copy_(checkpoint.momentum[number])
+                momentum.copy_(checkpoint.momentum[name])
             group.broadcast(momentum, source)
-            run.momentum += [momentum] if group.rank == 0 else []
+            run.momentum |= {name: momentum} if group.rank == 0 else {}
 
 
 def _plan_in(summary: dict[str, Any]) -> dict[str, Any] | None:

@@ -79,8 +79,8 @@ class Loop:
             # Ranks may differ in threads, yet must have one schedule.
             min(group.gather(plan.chunk_words)),
         )
-        self._averaging.restore_momentum(run.momentum)
-        run.momentum = []
+        self._averaging.load_state_dict(run.momentum)
+        run.momentum = {}
         self.error: BaseException | None = None
         warn_of_poor_settings(self._config, self._averaging.schedule, active, self._total)
         self._unconfirmed_words = 0.0
@@ -125,7 +125,7 @@ class Loop:
                 self._report_news(report)
                 if tally.wants_checkpoint:
                     save()
-                    self._run.momentum = []
+                    self._run.momentum = {}
                     saved = time.perf_counter()
                 self._clock = time.perf_counter()  # callbacks and checkpoints are not training
 
@@ -223,7 +223,7 @@ class Loop:
 
     def _settle(self, for_checkpoint: bool) -> None:
         """Brings all ranks to one model and one position."""
-        self._confirm(self._averaging.settle())
+        self._confirm(self._averaging.sync_all_rows())
         self.mark_places()
         if for_checkpoint:
-            self._run.momentum = self._averaging.gather_momentum()
+            self._run.momentum = self._averaging.state_dict()

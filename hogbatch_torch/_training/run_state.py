@@ -29,8 +29,8 @@ class Run:
     """The plan that it has trained by so far, as JSON."""
     callback_states: bytes = b""
     """As of the last checkpoint. See state_dicts.py."""
-    momentum: list[torch.Tensor] = field(default_factory=list)
-    """On rank 0, while training rests: how far the syncs' momentum would still move each table."""
+    momentum: dict[str, torch.Tensor] = field(default_factory=dict)
+    """On rank 0, while training rests: the `state_dict` of the ranks' averaging."""
 
     @property
     def total_words(self) -> int:

@@ -56,7 +56,7 @@ def test_a_sync_is_torchs_nesterov_step_on_the_mean_change(bits, dim, momentum):
 
 
 @pytest.mark.parametrize("bits", ROUNDING)
-def test_what_rounding_leaves_out_arrives_later(bits):
+def test_quantization_errors_are_fed_back(bits):
     ranks, changes = replicas(3, 50, 0.0), torch.randn(3, 11, 50) * torch.logspace(-3, 2, 50)
     for replica, change in zip(ranks, changes, strict=True):
         replica.local += change

@@ -231,7 +231,7 @@ def test_resumes_on_other_numbers_of_ranks(folder, sources, three):
 def test_momentum_goes_through_a_checkpoint(three):
     stopped, resumed = (
         [torch.tensor(report[moment]) for report in three[name]]
-        for name, moment in (("momentum", "last_travel"), ("momentum again", "first_travel"))
+        for name, moment in (("momentum", "last_momentum"), ("momentum again", "first_momentum"))
     )
     for before, after in zip(stopped, resumed, strict=True):
         assert before.norm() > 0.01
