@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._config import Config, given_values
 from .._errors import HogBatchError
+from .._native import ops
 from .method import check_step_keys
 
 SENTENCE_END = -1
@@ -73,6 +74,8 @@ def checked_ids(ids: Any, rows: int) -> Tensor:
             f"{rule}, got a {'dense' if is_dense else tensor.layout} {tensor.ndim}-D one of "
             f"{tensor.dtype} on {tensor.device}."
         )
+    if tensor.ndim == 2:
+        tensor = ops._join_sentences(tensor.contiguous())
     if tensor.numel():
         least, most = map(int, tensor.aminmax())
         if least < SENTENCE_END or most >= rows:
@@ -80,11 +83,4 @@ def checked_ids(ids: Any, rows: int) -> Tensor:
                 f"ids holds {least if least < SENTENCE_END else most}, which is out of range. An "
                 f"id is a row from 0 to {rows - 1}, or -1 to end a sentence."
             )
-    return (tensor if tensor.ndim == 1 else _end_to_end(tensor)).int().contiguous()
-
-
-def _end_to_end(sentences: Tensor) -> Tensor:
-    """Each row followed by one -1, in place of its padding."""
-    ids = torch.nn.functional.pad(sentences, (0, 1), value=SENTENCE_END).flatten().numpy()
-    is_word = ids != SENTENCE_END
-    return torch.from_numpy(ids[is_word | np.roll(is_word, 1)])
+    return tensor.int().contiguous()

@@ -11,6 +11,7 @@ import torch
 from helpers import purity
 
 import hogbatch_torch as hb
+from hogbatch_torch._step.arguments import checked_ids
 from hogbatch_torch._step.layout import _huffman_paths
 from hogbatch_torch._step.stepper import Stepper
 
@@ -83,7 +84,8 @@ def test_every_form_of_ids_and_lr_gives_one_result():
     padded = torch.nn.functional.pad(BATCH, (2, 3), value=-1)
     strided = flat(BATCH).repeat_interleave(2)[::2]
     lr = torch.tensor(0.05, dtype=torch.float64)
-    forms = [(flat(BATCH).int(), lr), (strided, lr[None]), (padded, 0.05), (BATCH.numpy(), 0.05)]
+    forms = [(flat(BATCH).int(), lr), (strided, lr[None]), (BATCH.numpy(), 0.05)]
+    forms += [(padded, 0.05), (padded.int().T.contiguous().T, 0.05)]
     for ids, rate in forms:
         module = hb.HogBatch(COUNTS.tolist(), **KEYS)
         module(ids, rate)
@@ -94,6 +96,13 @@ def test_every_form_of_ids_and_lr_gives_one_result():
 def test_words_alone_in_their_sentences_change_nothing(ids):
     module = trained()
     assert module.train_on(ids, 0.05) == 0 and module.w_out.equal(trained().w_out)
+
+
+@pytest.mark.parametrize("rows, width", [(0, 3), (4, 0), (50, 1), (20_000, 7)])
+def test_padding_gives_way_to_one_end_for_each_row(rows, width):
+    padded = torch.randint(-1, 2, (rows, width))
+    texts = ("".join("ab "[id_] for id_ in row).strip() + " " for row in padded.tolist())
+    assert "".join("ab "[id_] for id_ in checked_ids(padded, 2).tolist()) == "".join(texts)
 
 
 def test_long_input_is_cut_between_sentences_as_the_rate_falls(monkeypatch):
