@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from .._corpus.chunks import Chunk, read_chunks
@@ -58,10 +59,8 @@ class Loop:
         self._config, self._position, self._stop = run.config, run.position, stop
         self._total = run.total_words
         self._read_schedule = ReadSchedule(run, group.size)
-        self._own_part, active = (
-            self._read_schedule.parts[group.rank],
-            self._read_schedule.active_ranks,
-        )
+        self._own_part = self._read_schedule.parts[group.rank]
+        active = self._read_schedule.active_ranks
         self._cursor, self._confirmed_cursors = Cursor(), [Cursor()] * group.size
         self.plan = plan = plan_run(run, group, active)
         run.stored_plan = plan.to_json()
@@ -189,18 +188,20 @@ class Loop:
 
     def _news(self, tally: Tally) -> torch.Tensor:
         """Its sum over the ranks is their tally, followed by each one's cursor."""
-        cursors = torch.zeros(self._group.size, len(self._cursor), dtype=torch.float64)
-        cursors[self._group.rank] = torch.tensor(self._cursor)
-        return torch.cat([torch.tensor(tally, dtype=torch.float64), cursors.flatten()])
+        news = np.zeros(len(tally) + self._group.size * len(self._cursor))
+        news[: len(tally)] = tally
+        news[len(tally) :].reshape(self._group.size, -1)[self._group.rank] = self._cursor
+        return torch.from_numpy(news)
 
     def _confirm(self, sums: list[tuple[torch.Tensor, torch.Tensor]]) -> Tally:
         """Takes in the rounds that all ranks have told of, as (own, summed) news."""
         position, tally = self._position, Tally(has_text=True)
         for own, summed in sums:
-            tally = Tally(*summed[: len(tally)].tolist())
-            cursors = summed[len(tally) :].long().view(self._group.size, -1)
+            news = summed.numpy()
+            tally = Tally(*news[: len(tally)].tolist())
+            cursors = news[len(tally) :].astype(int).reshape(self._group.size, -1)
             self._confirmed_cursors = [Cursor(*cursor) for cursor in cursors.tolist()]
-            self._unconfirmed_words -= Tally(*own[: len(tally)].tolist()).words
+            self._unconfirmed_words -= Tally(*own.tolist()[: len(tally)]).words
             position.words += int(tally.words)
             memory = _PAIRS_PER_LOSS / (_PAIRS_PER_LOSS + tally.pairs)
             position.recent_loss = position.recent_loss * memory + tally.loss

@@ -7,7 +7,7 @@ import shutil
 import socket
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 from .._console import log
@@ -83,7 +83,7 @@ class Saver:
             is_soon = progress.seconds < records[-1]["seconds"] + 30
             if is_soon and progress.fraction < records[-1]["fraction"] + 0.005:
                 return
-        records.append(asdict(progress))
+        records.append(vars(progress) | {"scores": dict(progress.scores)})
         if path := self._metrics:
             self._metrics = None  # a line may be half written, so a failure is for good
             with self._going_on_without("metrics"), writing(path):
