@@ -74,8 +74,11 @@ class _Rewound(io.RawIOBase):
         return len(data)
 
 
-def _peek(stream: BinaryIO) -> tuple[bytes, BinaryIO]:
+def _peek(stream: BinaryIO, is_on_disk: bool = False) -> tuple[bytes, BinaryIO]:
     head = stream.read(HEAD_BYTES)
+    if is_on_disk:  # which spares copying all that follows
+        stream.seek(0)
+        return head, stream
     return head, io.BufferedReader(_Rewound(head, stream), 1 << 16)
 
 
@@ -88,7 +91,7 @@ def opened(file: File) -> Iterator[tuple[bytes, BinaryIO, bool]]:
     """The first bytes of the content, all of the content, and whether it was compressed."""
     try:
         with file.open() as raw:
-            head, stream = _peek(raw)
+            head, stream = _peek(raw, is_on_disk=file.path is not None)
             if decompress := _decompressor(head):
                 head, stream = _peek(decompress(stream))
             refuse_lfs_pointer(file.name, head)
@@ -112,8 +115,14 @@ def is_binary(head: bytes, charset: Charset) -> bool:
 
 
 def count_lines(data: bytes) -> int:
-    lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-    return lines + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else lines
+    """In NumPy, which is many times as fast as `bytes.count` and lets go of the GIL."""
+    array = np.frombuffer(data, np.uint8)
+    if b"\r" not in data:
+        return int(np.count_nonzero(array == ord("\n")))
+    places = np.flatnonzero(array <= ord("\r"))
+    is_cr, is_lf = array[places] == ord("\r"), array[places] == ord("\n")
+    pairs = is_cr[:-1] & is_lf[1:] & (np.diff(places) == 1)
+    return int(is_cr.sum() + is_lf.sum() - pairs.sum())
 
 
 def _reads(

@@ -5,8 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from .._errors import HogBatchError
-from .._files.decoding import Piece, count_lines
+from .._files.decoding import Piece
 from .._native import ops
 from .._vocabulary.arrays import as_tensor
 
@@ -93,7 +95,7 @@ class Cursor:
             end = ops._json_items_end(as_tensor(data))
             if end >= 0:
                 yield (piece := Piece(data[:end], lines))
-                lines += piece.data.count(b"\n") if b"\r" in piece.data else count_lines(piece.data)
+                lines += int(np.count_nonzero(np.frombuffer(piece.data, np.uint8) == ord("\n")))
                 is_last, data = data[end] != ord(","), data[end:]
                 if is_last:
                     break
