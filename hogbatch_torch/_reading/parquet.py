@@ -13,6 +13,7 @@ from .._files import separators
 from .._files.file import File, will_read
 from .._files.unreadable_kinds import refuse_lfs_pointer
 from .._vocabulary.passage import Passage, joined
+from .parquet_pages import Pages, read_pages, runs_of_pages
 from .part import RawPassage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 from .text_files import FilePart
@@ -36,21 +37,56 @@ class ParquetFile(FilePart):
             ) from None
         schema = self._metadata.schema.to_arrow_schema()
         self._column = column_of_schema(schema, config.column, self.name)
+        self._leaves = [
+            number
+            for number in range(self._metadata.num_columns)
+            if f"{self._metadata.schema.column(number).path}.".startswith(f"{self._column}.")
+        ]
         self.most_pieces = max(1, self._metadata.num_row_groups) if file.seekable else 1
 
     def raw_passages(self, index: int, count: int) -> Iterator[RawPassage]:
         total = self._metadata.num_row_groups
         groups = range(total * index // count, total * (index + 1) // count)
+        for is_large, some in itertools.groupby(groups, self._is_worth_dividing):
+            numbers = list(some)
+            with arrow_errors(self.name):
+                if is_large:
+                    yield from itertools.chain.from_iterable(map(self._by_pages, numbers))
+                else:
+                    yield from self._by_batches(range(numbers[0], numbers[-1] + 1))
+
+    def _is_worth_dividing(self, group: int) -> bool:
+        if not self._file.path or self._config.edition < 3 or len(self._leaves) != 1:
+            return False
+        has_lists = self._metadata.schema.column(self._leaves[0]).max_repetition_level > 0
+        size = self._metadata.row_group(group).column(self._leaves[0]).total_uncompressed_size
+        return not has_lists and size > 2 * separators.PASSAGE_BYTES
+
+    def _by_pages(self, group: int) -> Iterator[RawPassage]:
+        (span,) = self._byte_ranges(range(group, group + 1))
+        with self._file.open() as stream:
+            rows = self._metadata.row_group(group).num_rows
+            runs = runs_of_pages(stream, span, rows, separators.PASSAGE_BYTES // 2)
+
+        def passages(pages: Pages) -> Iterator[Passage]:
+            with arrow_errors(self.name), self._file.open() as stream:
+                columns = list(read_pages(stream, self._metadata, group, self._column, span, pages))
+            return self._passages(columns)
+
+        if not runs:
+            return self._by_batches(range(group, group + 1))
+        return (functools.partial(passages, pages) for pages in runs)
+
+    def _by_batches(self, groups: range) -> Iterator[RawPassage]:
         # A passage has costs of its own, and the hub's files have very small row groups.
         least_bytes = separators.PASSAGE_BYTES // 4 if self._config.edition > 2 else 0
         columns, size = [], 0
-        with arrow_errors(self.name):
-            for batch in self.batches(groups):
-                columns.append(batch[self._column])
-                size += columns[-1].get_total_buffer_size()
-                if size >= least_bytes:
-                    yield functools.partial(self._passages, columns)
-                    columns, size = [], 0
+        for batch in self.batches(groups):
+            columns.append(batch[self._column])
+            size += columns[-1].get_total_buffer_size()
+            if size >= least_bytes:
+                yield functools.partial(self._passages, columns)
+                columns, size = [], 0
         if columns:
             yield functools.partial(self._passages, columns)
 
@@ -71,12 +107,7 @@ class ParquetFile(FilePart):
 
     def _byte_ranges(self, groups: range) -> Iterator[range]:
         """Where the column lies in these row groups."""
-        leaves = [
-            number
-            for number in range(self._metadata.num_columns)
-            if f"{self._metadata.schema.column(number).path}.".startswith(f"{self._column}.")
-        ]
-        for group, leaf in itertools.product(groups, leaves):
+        for group, leaf in itertools.product(groups, self._leaves):
             chunk = self._metadata.row_group(group).column(leaf)
             start = chunk.dictionary_page_offset or chunk.data_page_offset
             yield range(start, start + chunk.total_compressed_size)
