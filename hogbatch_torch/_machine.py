@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use."""
 
 import contextlib
+import ctypes
 import math
 import os
 import resource
@@ -88,6 +89,15 @@ def require_memory(need: int, what: str, remedy: str) -> None:
             f"{what} needs {need / 1e9:,.2f} GB of memory, and this process may use "
             f"{limit / 1e9:,.2f} GB. {remedy}"
         )
+
+
+def return_free_memory() -> None:
+    """Allocators keep what each thread has freed, which after many readers is hundreds of MB."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._machine import return_free_memory
 from .._vocabulary.vocabulary import Vocabulary
 from .cache import Extent, NewFile
 from .corpus import Corpus
@@ -45,7 +46,9 @@ class EncodedCorpus:
             for share, ids in pieces:
                 group.check()
                 if ids is None and not self._is_cached(share):
-                    return  # the disk is full
+                    break  # the disk is full
+        if missing:
+            return_free_memory()
 
     def count_words(self, group: Group) -> int:
         """The length of the text, which the learning rate follows."""
