@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 import torch
 
+from .._machine import require_memory
 from .._native import ops
 from .arrays import words_to_tensors
 from .row_lists import RowLists
+
+_BYTES_PER_NGRAM = 32  # at the peak, when they are sorted or summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,16 @@ class Subwords:
         return self.buckets if self.held is None else len(self.held)
 
     def holding_those_of(self, tokens: pa.Array) -> "Subwords":
+        """Refuses tokens with more n-grams than training could list in memory."""
+        import pyarrow.compute as pc
+
+        size = pc.sum(pc.utf8_length(tokens.cast(pa.large_string())), min_count=0).as_py()
+        require_memory(
+            size * (self.max_n - self.min_n + 1) * _BYTES_PER_NGRAM,
+            f"Listing the n-grams of {len(tokens):,} words with {size:,} characters",
+            "Remove any very long tokens from the text, lower max_vocab or max_n, or set "
+            "subwords=false.",
+        )
         return replace(self, held=self._buckets_of(tokens).rows.unique())
 
     def rows_of(self, tokens: pa.Array) -> RowLists:

@@ -159,3 +159,9 @@ def test_lengths_without_subwords_are_warned_of(corpus, messages):
 def test_other_tools_names_lead_to_ours(options, message):
     with pytest.raises(hb.HogBatchError, match=message):
         hb.Config(**options)
+
+
+def test_tokens_with_too_many_ngrams_are_refused_before_they_are_listed(monkeypatch):
+    monkeypatch.setattr("hogbatch_torch._machine.memory_limit", lambda: 50 << 20)
+    with pytest.raises(hb.HogBatchError, match="n-grams of 2 words.*very long tokens"):
+        hb.train([["a" * 10**6, "b"]], subwords=True, min_count=1, dim=4, threads=1)
