@@ -10,6 +10,7 @@ import torch
 from .._config import Config, has_tree
 from .._errors import HogBatchError
 from .._native import ops
+from .._vocabulary.arrays import binary_array
 from .._vocabulary.phrase_table import PhraseTable
 from .._vocabulary.subwords import Subwords
 from .._vocabulary.vocabulary import Vocabulary
@@ -47,6 +48,8 @@ class Contents:
     subwords: Subwords | None = None
     w_ngrams: torch.Tensor | None = None
     """A row for each bucket that `subwords` holds."""
+    ngram_encoding: str | None = None
+    """For a fastText model whose text was not UTF-8: how to spell an unknown word to hash it."""
     borrowed: frozenset[str] = frozenset()
     """The names of the matrices that training will go on to change."""
 
@@ -116,11 +119,21 @@ class Contents:
     def compose(self, tokens: pa.Array, own_rows: torch.Tensor | None = None) -> torch.Tensor:
         """The mean of each token's n-grams' rows, and of its own row if it has one."""
         assert self.subwords is not None
+        if own_rows is None and (encoding := self.ngram_encoding):
+            words = (token.decode(errors="replace") for token in tokens.to_pylist())
+            tokens = binary_array([word.encode(encoding, "replace") for word in words])
         lists = self.subwords.rows_of(tokens)
         sums, terms = ops._sum_lists(self.w_ngrams, *lists), lists.lengths()
         if own_rows is not None:
             sums, terms = sums.add_(own_rows), terms + 1
         return sums.div_(terms.clamp(min=1)[:, None])
+
+    def set_vectors(self, rows: np.ndarray, vectors: torch.Tensor) -> None:
+        """With subwords, changes these words' own rows so that they are composed to `vectors`."""
+        assert self.subwords is not None
+        lists = self.subwords.rows_of(self.vocabulary.take(rows).tokens)
+        sums = ops._sum_lists(self.w_ngrams, *lists)
+        self.w_in[rows] = vectors * (1 + lists.lengths()[:, None]) - sums
 
     def check_shapes(self) -> None:
         rows = matrix_rows(self.vocabulary, self.subwords, self.config)

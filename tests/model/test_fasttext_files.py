@@ -1,5 +1,6 @@
 """fastText's .bin, against fastText itself and gensim."""
 
+import pickle
 import struct
 import sys
 
@@ -90,7 +91,7 @@ def test_training_continues_from_theirs(their_file):
     assert "newcomer" in second and not second["t1w1"].allclose(first["t1w1"])
 
 
-def test_a_huge_file_is_mapped(tmp_path):
+def test_a_huge_file_can_be_mapped(tmp_path):
     """Its 8 GB of zeros take no room on the disk either."""
     dim, buckets = 1000, 2_000_000
     header = struct.pack(
@@ -121,7 +122,7 @@ def test_a_huge_file_is_mapped(tmp_path):
         file.seek(4 * dim * (1 + buckets), 1)
         file.write(struct.pack("<?2q", False, 1, dim) + bytes(4 * dim))
     script = (
-        "import sys, hogbatch_torch as hb; hb.load(sys.argv[1]).most_similar('words');"
+        "import sys, hogbatch_torch as hb; hb.load(sys.argv[1], mmap=True).most_similar('words');"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     assert int(run(sys.executable, "-c", script, tmp_path / "m.bin").stdout) < 1e6
@@ -151,3 +152,49 @@ def test_damage_is_named(their_file, tmp_path, length):
     data = their_file.read_bytes()
     with pytest.raises(hb.HogBatchError, match="truncated or damaged"):
         hb.load(file_of(tmp_path, data[:length] if length else data + b"more", "m.bin"))
+
+
+def test_a_loaded_model_does_not_depend_on_its_file(their_file, tmp_path):
+    path = file_of(tmp_path, their_file.read_bytes(), "m.bin")
+    model = hb.load(path)
+    path.write_bytes(b"")
+    assert_same_vectors(model, their_file)
+
+
+@pytest.mark.parametrize("row", [0, 1000, -1], ids=["word", "bucket", "output"])
+def test_nan_is_refused(their_file, tmp_path, row):
+    data, words = bytearray(their_file.read_bytes()), len(hb.load(their_file))
+    at = len(data) - 4 if row < 0 else len(data) - 17 - 40 * (2 * words + 3000 - row)
+    data[at : at + 4] = struct.pack("<f", np.nan)
+    with pytest.raises(hb.HogBatchError, match="m.bin holds NaN"):
+        hb.load(file_of(tmp_path, bytes(data), "m.bin"))
+
+
+def test_the_format_of_before_2017(their_file, tmp_path):
+    data, model = their_file.read_bytes(), hb.load(their_file)
+    outputs = len(data) - 17 - 40 * len(model)
+    inputs = outputs - 17 - 40 * (len(model) + 3000)
+    old = data[8:84] + data[92:inputs] + data[inputs + 1 : outputs] + data[outputs + 1 :]
+    path = file_of(tmp_path, old, "old.bin")
+    theirs = load_facebook_vectors(str(path))
+    np.testing.assert_allclose(hb.load(path)[KNOWN + UNKNOWN], theirs[KNOWN + UNKNOWN], atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"encoding": "latin-1"}, {"errors": "replace"}], ids=str)
+def test_words_that_are_not_utf8_have_fasttexts_vectors(tmp_path, options):
+    words = ["été", "garçon", "plain", "£5"]
+    file_of(tmp_path, ((" ".join(words) + "\n") * 50).encode("latin-1"), "text")
+    theirs = fasttext.train_unsupervised(str(tmp_path / "text"), **THEIR_SMALL)
+    theirs.save_model(str(tmp_path / "m.bin"))
+    loaded = hb.load(tmp_path / "m.bin", **options)
+    loaded.save(tmp_path / "run")
+    for model in (loaded, hb.load(tmp_path / "run"), pickle.loads(pickle.dumps(loaded))):
+        for word in words + ["garçons"] * ("encoding" in options):
+            raw = word.encode("latin-1")
+            found = model[raw.decode(**options)]
+            np.testing.assert_allclose(found, theirs.get_word_vector(raw), atol=1e-7)
+
+
+def test_counts_that_were_only_written_for_the_format_are_not_read(tmp_path):
+    hb.Model(KNOWN, torch.rand(5, 3)).export(tmp_path / "m.bin", "fasttext")
+    assert not hb.load(tmp_path / "m.bin").counts.any()

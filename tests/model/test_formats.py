@@ -1,5 +1,6 @@
 import gzip
 import json
+import os
 import pickle
 import re
 import shutil
@@ -12,6 +13,7 @@ from gensim.models import KeyedVectors
 from helpers import HOGBATCH, ROOT, cli, run
 
 import hogbatch_torch as hb
+from hogbatch_torch._model.formats import word2vec_binary
 from hogbatch_torch._model.formats.table import FORMATS
 
 WORDS = ["the", "café", "語", "007", "no\xa0break", "#"]
@@ -87,6 +89,9 @@ ROW = np.float32([1, 2, 3]).tobytes()
         ("v.bin", b"9000000000 300\na " + ROW, "claims 9,000,000,000 rows.*needs .* GB"),
         ("v.txt.gz", gzip.compress(b"9000000000 300\na 1 2\n"), "needs .* GB"),
         ("v.bin", b"\xba\x16\x4f\x2f\x0c\0\0\0", "fastText model"),
+        ("table", b"2 2 4 5 2 2166136261 < >\n0 0.1 0.2\n1 0.3 0.4\n", "floret's table"),
+        ("v.txt", b"2 2\na 1 2\nb\nc 3 4\n", "line 3: expected a word and 2 numbers"),
+        ("v.txt", b"2 2\na 1.00 2.00\nb\n", "line 3: expected a word and 2 numbers"),
         ("v.model", pickle.dumps({}), "pickle"),
     ],
     ids=lambda value: repr(value)[:20],
@@ -244,3 +249,42 @@ def test_the_docs_list_the_formats_of_the_table():
     assert {name: (re.findall(r"`(.*?)`", ends), read == "Yes") for name, ends, read in rows} == {
         name: (list(format_.endings), format_.is_read) for name, format_ in FORMATS.items()
     }
+
+
+@pytest.mark.parametrize("name", ["v.txt", "v.bin"])
+@pytest.mark.parametrize("words", [["a", "b\n", "c"], ["a\r\n", "a", "b\r"], ["b\n\n", "c\n"]])
+def test_gensims_words_that_end_in_a_line_break(tmp_path, name, words):
+    theirs = KeyedVectors(5)
+    theirs.add_vectors(words, torch.randn(len(words), 5).numpy())
+    theirs.save_word2vec_format(str(tmp_path / name), binary=name == "v.bin")
+    assert_equal(words, theirs.vectors, hb.load(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["v.txt", "v.txt.gz", "v.bin", "v.npz", "v.npy", "fasttext"])
+@pytest.mark.parametrize("fault", ["word", "value"])
+def test_limit_does_not_look_past_its_words(tmp_path, name, fault):
+    path = tmp_path / name
+    model = hb.Model(["a", "b", "last"], [[1, 2], [3, 4], [5, 0.123]])
+    model.export(path, None if "." in name else name)
+    if name.startswith("v.np"):
+        words, vectors = np.array([b"a", b"b", b"\xce" if fault == "word" else b"c"]), model.vectors
+        vectors[2] = torch.nan
+        np.savez(path, words=words, vectors=vectors) if "z" in name else np.save(path, vectors)
+    else:
+        unpack, pack = (gzip.decompress, gzip.compress) if "gz" in name else (bytes, bytes)
+        value, nan = (b"0.123", b"nan") if "txt" in name else np.float32([[0.123], [np.nan]])
+        old, new = (b"last", b"las\xce") if fault == "word" else (bytes(value), bytes(nan))
+        path.write_bytes(pack(unpack(path.read_bytes()).replace(old, new)))
+    assert_equal("ab", [[1, 2], [3, 4]], hb.load(path, limit=2))
+    with pytest.raises(hb.HogBatchError, match="NaN|not valid"):
+        hb.load(path, limit=3)
+
+
+def test_a_file_that_changes_while_it_is_read_is_refused(tmp_path, small, monkeypatch):
+    small.export(path := tmp_path / "v.bin")
+    read = word2vec_binary.read
+    monkeypatch.setattr(
+        word2vec_binary, "read", lambda *given: [read(*given), os.utime(path, (0, 0))][0]
+    )
+    with pytest.raises(hb.HogBatchError, match="changed while it was being read"):
+        hb.load(path)

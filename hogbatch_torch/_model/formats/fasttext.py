@@ -1,16 +1,19 @@
 """Reads and writes fastText's .bin.
 
 It has a header, each word with its count, and two matrices: the words' own rows followed by the
-buckets' rows, and the output rows. Numbers are little-endian, and nothing is aligned.
+buckets' rows, and the output rows. Numbers are little-endian, and nothing is aligned. The
+format of before May 2017 lacks the first two and the last number of the header, and the byte that
+says whether a matrix is quantised.
 """
 
 import contextlib
 import itertools
-import mmap
+import os
 import re
 import struct
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -18,16 +21,19 @@ import numpy as np
 import torch
 
 from ..._config import Config
+from ..._console import log
 from ..._errors import HogBatchError
 from ..._files.decoding import opened
 from ..._files.file import File
 from ..._files.replacing import FASTTEXT_MAGIC
 from ..._files.writing import writing
+from ..._vocabulary.arrays import binary_array, integer_array
 from ..._vocabulary.subwords import Subwords
 from ..._vocabulary.vocabulary import Vocabulary
 from ..contents import Contents
 from ..tensors import row_slices
-from .readers import ReadOptions, usable_words
+from .binary_rows import map_rows, must_map, read_rows
+from .readers import ReadOptions, not_finite, usable_words
 from .writers import Export, output
 
 
@@ -59,13 +65,16 @@ class _Header(NamedTuple):
 
 
 _HEADER = struct.Struct("<4s13id3i2q")
+_OLD_HEADER = struct.Struct("<12id3iq")
+_OLD_VERSION = 0
 _END_OF_MAX_N = struct.calcsize("<4s12i")  # floret has two more numbers there
 _ENTRY = re.compile(rb"([^\0]*+)\0(.{8})\0", re.DOTALL)
-_MATRIX_HEADER = struct.Struct("<?2q")  # whether it is quantised, rows and dim
+_SHAPE = struct.Struct("<2q")
+_NOT_QUANTISED = b"\0"
+_FLOAT = np.dtype("<f4")
 _HIERARCHICAL, _SAMPLED = 1, 2
 _CBOW, _SKIPGRAM, _SUPERVISED = 1, 2, 3
-# A private mapping would otherwise count in full against the memory that may be promised.
-_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000)
+_NS_EXPONENT = 0.5
 
 
 def _damaged(file: File, fault: str) -> HogBatchError:
@@ -82,7 +91,7 @@ def _unsupported(file: File, kind: str) -> HogBatchError:
 
 @contextlib.contextmanager
 def _unpacked(file: File) -> Iterator[BinaryIO]:
-    """Only a plain file can be mapped."""
+    """Only a plain file can be read at any place."""
     with opened(file) as (_, stream, is_compressed):
         if not is_compressed:
             with open(file.name, "rb") as plain:
@@ -96,14 +105,33 @@ def _unpacked(file: File) -> Iterator[BinaryIO]:
             yield plain
 
 
-def _read_header(file: File, data: mmap.mmap) -> _Header:
-    if len(data) < _HEADER.size + 8:
-        raise _damaged(file, "it ends within its header")
-    header = _Header(*_HEADER.unpack_from(data))
-    if header.version not in (11, 12):
-        raise _unsupported(file, f"a fastText model of format {header.version}")
+def _old_header(head: bytes) -> _Header | None:
+    """The old format has no mark. Small numbers that fit together show it."""
+    if len(head) < _OLD_HEADER.size:
+        return None
+    header = _Header(b"", _OLD_VERSION, *_OLD_HEADER.unpack_from(head))
+    is_plausible = (
+        header.dim < 1 << 16
+        and 1 <= header.model <= _SUPERVISED
+        and 1 <= header.loss <= 3
+        and header.adds_up
+    )
+    return header if is_plausible else None
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(FASTTEXT_MAGIC) or _old_header(head) is not None
+
+
+def _read_header(file: File, head: bytes) -> _Header:
+    if not (header := _old_header(head)):
+        if len(head) < _HEADER.size + 8:
+            raise _damaged(file, "it ends within its header")
+        header = _Header(*_HEADER.unpack_from(head))
+        if header.version not in (11, 12):
+            raise _unsupported(file, f"a fastText model of format {header.version}")
     if not header.adds_up:
-        shifted = data[:_END_OF_MAX_N] + data[_END_OF_MAX_N + 8 : _HEADER.size + 8]
+        shifted = head[:_END_OF_MAX_N] + head[_END_OF_MAX_N + 8 : _HEADER.size + 8]
         if _Header(*_HEADER.unpack(shifted)).adds_up:
             raise _unsupported(file, "a floret model")
         raise _damaged(file, "its header does not add up")
@@ -114,40 +142,55 @@ def _read_header(file: File, data: mmap.mmap) -> _Header:
     return header
 
 
-def _read_entries(file: File, data: mmap.mmap, header: _Header) -> tuple[list[bytes], Any, int]:
-    """The words, their counts, and where the matrices begin. Labels are passed over."""
+def _find_parts(file: File, plain: BinaryIO, header: _Header) -> tuple[range, int, int]:
+    """The bytes that hold the words, and the first byte of each matrix's rows.
+
+    The header gives the matrices' sizes, and they end the file.
+    """
+    is_old = header.version == _OLD_VERSION
+    first, end = (_OLD_HEADER if is_old else _HEADER).size, os.fstat(plain.fileno()).st_size
+    starts = []
+    for rows in (header.words, header.words + header.buckets):
+        expected = _NOT_QUANTISED * (not is_old) + _SHAPE.pack(rows, header.dim)
+        starts.append(end - _FLOAT.itemsize * rows * header.dim)
+        end = starts[-1] - len(expected)
+        if end < first or os.pread(plain.fileno(), len(expected), end) != expected:
+            raise _damaged(file, "its size does not fit the matrices that its header announces")
+    return range(first, end), starts[1], starts[0]
+
+
+def _read_entries(file: File, data: bytes, count: int) -> tuple[list[bytes], np.ndarray]:
+    """The first words and their counts. Any labels follow all words."""
     words: list[bytes] = []
-    counts, at = bytearray(), _HEADER.size
-    for _ in range(header.words):
+    counts, at = bytearray(), 0
+    for _ in range(count):
         if not (entry := _ENTRY.match(data, at)):
             raise _damaged(file, f"word {len(words) + 1:,} is not whole")
         words.append(entry[1])
         counts += entry[2]
         at = entry.end()
-    for _ in range(header.labels):  # any token that begins with __label__
-        if (end := data.find(b"\0", at)) < 0:
-            raise _damaged(file, "a label is not whole")
-        at = end + 10
-    return words, np.frombuffer(counts, "<i8"), at
+    if (np.frombuffer(counts, "<i8") < 0).any():
+        raise _damaged(file, "a count is negative")
+    return words, np.frombuffer(counts, "<i8")
 
 
-def _map_matrix(file: File, data: mmap.mmap, at: int, rows: int, dim: int) -> tuple[Any, int]:
-    start = at + _MATRIX_HEADER.size
-    is_quantised, *shape = _MATRIX_HEADER.unpack(data[at:start].ljust(_MATRIX_HEADER.size, b"\0"))
-    if is_quantised:
-        raise _unsupported(file, "a quantised fastText model")
-    if (end := start + 4 * rows * dim) > len(data):
-        raise _damaged(file, f"it needs {end:,} bytes or more and has {len(data):,}")
-    if shape != [rows, dim]:
-        raise _damaged(file, f"a matrix has shape {tuple(shape)}, and should have {rows, dim}")
-    cells = torch.frombuffer(data, dtype=torch.float32, count=rows * dim, offset=start)
-    return cells.view(rows, dim), end
+def _read_matrix(
+    file: File, plain: BinaryIO, start: int, shape: tuple[int, int], mmap: bool
+) -> torch.Tensor:
+    """A mapped one is not searched for NaN, so that only the rows in use are ever read."""
+    if mmap:
+        return torch.from_numpy(map_rows(plain, start, shape, _FLOAT))
+    matrix, are_finite = read_rows(plain, start, shape, _FLOAT, lambda x: np.isfinite(x).all())
+    if not all(are_finite):
+        raise not_finite(file)
+    return torch.from_numpy(matrix)
 
 
 def _config_of(file: File, header: _Header) -> Config:
     """The settings that the vectors depend on, and any others that are within our limits."""
     settings: dict[str, Any] = {
         "dim": header.dim,
+        "ns_exponent": _NS_EXPONENT,
         "architecture": "cbow" if header.model == _CBOW else "skipgram",
         "objective": "hierarchical_softmax"
         if header.loss == _HIERARCHICAL
@@ -166,28 +209,45 @@ def _config_of(file: File, header: _Header) -> Config:
     return config
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(FASTTEXT_MAGIC)
+def _restore_recoded_words(contents: Contents, raw_words: list[bytes]) -> None:
+    """fastText hashed the bytes in its file, and we hash UTF-8. Own rows make up for that."""
+    import pyarrow.compute as pc
+
+    raw = binary_array(raw_words)
+    rows = np.flatnonzero(pc.not_equal(raw, contents.vocabulary.tokens).to_pylist())
+    if len(rows):
+        vectors = contents.compose(raw.take(integer_array(rows)), contents.w_in[rows])
+        contents.set_vectors(rows, vectors)
 
 
 def read(file: File, options: ReadOptions) -> Contents:
     with _unpacked(file) as plain:
-        data = mmap.mmap(plain.fileno(), 0, flags=mmap.MAP_PRIVATE | _NO_RESERVE)
-    header = _read_header(file, data)
-    words, counts, at = _read_entries(file, data, header)
-    inputs, at = _map_matrix(file, data, at, header.words + header.buckets, header.dim)
-    outputs, at = _map_matrix(file, data, at, header.words, header.dim)
-    if at < len(data):
-        raise _damaged(file, "it goes on after its matrices")
-    if (counts < 0).any():
-        raise _damaged(file, "a count is negative")
-    config = _config_of(file, header)
-    tensors = {"w_in": inputs[: header.words], "w_out": outputs}
-    if config.subwords:
-        tensors["w_ngrams"] = inputs[header.words :]
-    vocabulary, kept = usable_words(file, options.decoded(file, words), counts)
-    tensors |= {name: tensors[name][kept] for name in ("w_in", "w_out")}
-    return Contents.of_tensors(vocabulary, tensors, options.limit, config=config)
+        header = _read_header(file, os.pread(plain.fileno(), _HEADER.size + 8, 0))
+        entries, inputs, outputs = _find_parts(file, plain, header)
+        config, count = _config_of(file, header), min(header.words, options.limit)
+        plain.seek(entries.start)
+        raw_words, counts = _read_entries(file, plain.read(len(entries)), count)
+        vocabulary, kept = usable_words(file, options.decoded(file, raw_words), counts)
+        row_bytes, places = _FLOAT.itemsize * header.dim, {"w_in": (inputs, count)}
+        # A tree's nodes are of no use without all its words.
+        if header.loss != _HIERARCHICAL or len(vocabulary) == header.words:
+            places["w_out"] = outputs, count
+        if config.subwords:
+            places["w_ngrams"] = inputs + row_bytes * header.words, header.buckets
+        size = row_bytes * sum(rows for _, rows in places.values())
+        mmap = options.mmap or must_map(file.name, size)
+        tensors = {
+            name: _read_matrix(file, plain, start, (rows, header.dim), mmap)
+            for name, (start, rows) in places.items()
+        }
+    tensors |= {name: tensors[name][kept] for name in tensors.keys() & {"w_in", "w_out"}}
+    if (counts == 1).all() and "w_out" in tensors and not tensors["w_out"].any():
+        vocabulary = replace(vocabulary, counts=0 * vocabulary.counts)  # see `write`
+    encoding = None if options.encoding.startswith("utf-8") else options.encoding
+    contents = Contents.of_tensors(vocabulary, tensors, config=config, ngram_encoding=encoding)
+    if config.subwords and (encoding or options.errors != "strict"):
+        _restore_recoded_words(contents, np.array(raw_words, object)[kept].tolist())
+    return contents
 
 
 def _bucket_rows(subwords: Subwords, w_ngrams: torch.Tensor) -> Iterator[torch.Tensor]:
@@ -243,12 +303,17 @@ def write(export: Export) -> None:
     ngrams: Iterator[torch.Tensor] = iter(())
     if contents.subwords is not None and contents.w_ngrams is not None:
         ngrams = _bucket_rows(contents.subwords, contents.w_ngrams)
+    if contents.subwords is not None and contents.ngram_encoding:
+        log.warning(
+            f"The words are written in UTF-8, but the n-grams were trained in "
+            f"{contents.ngram_encoding}. So unknown words that are not ASCII get other vectors."
+        )
     with output(export.path) as file:
         file.write(_HEADER.pack(*header) + entries)
         for rows, pieces in [
             (header.words + header.buckets, itertools.chain(inputs, ngrams)),
             (header.words, (w_out[rows] for rows in row_slices(w_out))),
         ]:
-            file.write(_MATRIX_HEADER.pack(False, rows, header.dim))
+            file.write(_NOT_QUANTISED + _SHAPE.pack(rows, header.dim))
             for piece in pieces:
                 file.write(piece.detach().contiguous().numpy().data)

@@ -14,20 +14,28 @@ from ..contents import Contents
 from . import fasttext, npy, npz
 from .readers import ReadOptions
 from .table import FORMATS, READABLE, format_by_ending
-from .word2vec import as_utf8, find_header
+from .word2vec import Header, as_utf8, find_header
 
 _RECOGNISED = {"fasttext": fasttext.recognises, "npz": npz.recognises, "npy": npy.recognises}
 _REFUSED = {
     rb"\x80[\x02-\x05]": "a pickle, which could run code. Use gensim's save_word2vec_format",
     rb"(?s).{7}\x00\{\"": "a safetensors file. Give its run folder",
+    # Its shape, the lengths of its n-grams, the hashes for each, their seed, and a word's two ends.
+    rb"(\d+ ){6}[^\s\d] [^\s\d]\r?\n": "floret's table of hashed rows. Give its .vec file",
 }
 
 
 def _holds_text(first_rows: bytes) -> bool:
     """Whether digits follow the first word. Four bytes of a float seldom look like that."""
-    match = re.match(rb"\s*\S+[ \t]+([^\r\n]*)", first_rows)
+    match = re.match(rb"\s*\S+[\r\n]*[ \t]+([^\r\n]*)", first_rows)
     numbers = match[1][:64] if match else b""
     return bool(re.fullmatch(rb"[ -~\t]*\d[ -~\t]*", numbers)) and b"\0" not in first_rows
+
+
+def _fits_binary(header: Header) -> bool:
+    """Whether the first rows end where binary ones would. A few values may look like digits."""
+    row = rb"\S+ (?s:.){%d}\n" % min(4 * header.dim, len(header.rest))
+    return bool(re.match(b"(%b){%d}" % (row, min(header.rows, 4)), header.rest))
 
 
 def _word2vec_format(file: File, head: bytes, given: str | None) -> str:
@@ -38,7 +46,11 @@ def _word2vec_format(file: File, head: bytes, given: str | None) -> str:
     found = "text" if not header or _holds_text(header.rest) else "binary"
     if labelled not in ("text", "binary"):
         return found
-    if header and (given or not re.search(rb"\S[ \t]", header.rest)):  # or no row to judge by
+    if header and (
+        given or not re.search(rb"\S[\r\n]*[ \t]", header.rest)
+    ):  # or no row to judge by
+        return labelled
+    if labelled == "binary" and header and _fits_binary(header):
         return labelled
     if labelled != found:
         raise HogBatchError(
@@ -76,4 +88,7 @@ def load_file(
         raise HogBatchError(f"{path} is not a regular file. Save the vectors to one first.")
     given: dict[str, Any] = {"data.encoding": encoding}  # the config checks its name
     options = ReadOptions(Config(**given).data.encoding, errors, limit or sys.maxsize, mmap)
-    return FORMATS[_format_of(file, format_)].module().read(file, options)
+    contents = FORMATS[_format_of(file, format_)].module().read(file, options)
+    if file.may_have_changed():
+        raise HogBatchError(f"{path} changed while it was being read. Load it again.")
+    return contents

@@ -2,12 +2,19 @@
 
 from typing import Any
 
+import torch
+
 from ..._config import stored_values
 from ..._files.versioned import NEWEST_VERSION, check_version
 from ..._vocabulary.phrase_table import PhraseTable
 from ..._vocabulary.vocabulary import Vocabulary
 from ..contents import Contents
 from .single_file import stored_config
+
+
+def _alone(tensor: torch.Tensor) -> torch.Tensor:
+    """torch pickles all the memory that a view lies in, and does so again for each view."""
+    return tensor if tensor.untyped_storage().nbytes() == tensor.nbytes else tensor.clone()
 
 
 def to_plain(contents: Contents) -> dict[str, Any]:
@@ -18,9 +25,10 @@ def to_plain(contents: Contents) -> dict[str, Any]:
         "words": vocabulary.words(),
         "counts": vocabulary.counts.tolist(),
         "corpus": vocabulary.corpus,
-        "matrices": contents.tensors(),
+        "matrices": {name: _alone(tensor) for name, tensor in contents.tensors().items()},
         "config": contents.config and stored_values(contents.config),
         "phrases": None if contents.phrases is None else contents.phrases.to_json(),
+        "ngram_encoding": contents.ngram_encoding,
         "metrics": contents.metrics,
         "summary": contents.summary,
     }
@@ -35,6 +43,7 @@ def from_plain(state: dict[str, Any]) -> Contents:
         state["matrices"],
         config=stored_config(state["config"]),
         phrases=state["phrases"] and PhraseTable.from_json(state["phrases"]),
+        ngram_encoding=state.get("ngram_encoding"),
         metrics=state["metrics"],
         summary=state["summary"],
     )

@@ -51,6 +51,8 @@ def usable_words(file: File, words: list[Any], counts: np.ndarray) -> tuple[Voca
         log.warning(f"{file.name} repeats {len(words) - len(rows):,} words. The first is kept.")
     if rows.pop("", None) is not None:
         log.warning(f"{file.name} has an empty word, which is left out.")
+    if not rows:
+        raise HogBatchError(f"{file.name} holds no words.")
     kept = list(rows.values()) if len(rows) < len(words) else slice(None)
     try:
         return Vocabulary.of(list(rows), counts[kept]), kept
@@ -62,6 +64,4 @@ def contents_of_vectors(file: File, words: list[Any], matrix: np.ndarray) -> Con
     if not all_finite(torch.from_numpy(matrix)):
         raise not_finite(file)
     vocabulary, kept = usable_words(file, words, np.zeros(len(words)))
-    if not len(vocabulary):
-        raise HogBatchError(f"{file.name} holds no words.")
     return Contents(vocabulary, torch.from_numpy(matrix[kept]))

@@ -33,6 +33,7 @@ def save_single_file(
         "corpus": contents.vocabulary.corpus,
         "config": contents.config and stored_values(contents.config),
         "phrases": None if contents.phrases is None else contents.phrases.to_json(),
+        "ngram_encoding": contents.ngram_encoding,
         "metrics": contents.metrics,
         "summary": contents.summary,
     }
@@ -67,6 +68,7 @@ def unpack(tensors: Tensors, limit: int | None = None) -> tuple[Contents, dict[s
         limit,
         config=stored_config(details["config"]),
         phrases=details["phrases"] and PhraseTable.from_json(details["phrases"]),
+        ngram_encoding=details.get("ngram_encoding"),
         metrics=details["metrics"],
         summary=details["summary"],
     )

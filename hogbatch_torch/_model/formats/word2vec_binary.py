@@ -15,6 +15,10 @@ from .word2vec import check_header, find_header, write_rows, wrong_count
 from .writers import Export
 
 
+def _is_text(word: bytes) -> bool:
+    return b"".join(word.split()).decode(errors="surrogateescape").isprintable()
+
+
 def _read_rows(
     file: File, stream: BinaryIO, claimed: int, dim: int, limit: int, dtype: str = "<f4"
 ) -> tuple[list[bytes], np.ndarray]:
@@ -28,13 +32,14 @@ def _read_rows(
         if space < 0 or space + 1 + width > len(data):
             if space < 0 and len(data) - at > LONGEST_TOKEN:
                 break
-            more = stream.read(1 << 22)
+            more = stream.read(min(1 << 22, (rows - len(words)) * (width + 2)))
             if not more:
                 raise wrong_count(file, claimed, len(words))
             data, at = data[at:] + more, 0
             continue
-        word = data[at:space].removeprefix(b"\n")  # the original ends rows so, gensim does not
-        if b"\n" in word or (not word and word in words):  # gensim can hold one empty word
+        word = data[at:space].lstrip(b"\n")  # the original ends rows so, gensim does not
+        # gensim can hold one empty word, and words with line breaks. Stray values seldom are text.
+        if (b"\n" in word and not _is_text(word)) or (not word and word in words):
             break
         at = space + 1 + width
         cells[len(words) * width : (len(words) + 1) * width] = data[space + 1 : at]

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,12 +19,15 @@ from .word2vec import BYTES_PER_WORD, Header, check_header, find_header, write_r
 from .writers import Export, decimal_rows
 
 _NUMBER = re.compile(rb"[-+]?(\d++\.?+\d*+|\.\d++)([eE][-+]?\d++)?")
+_PIECE_BYTES = 1 << 18  # small, so that little is read beyond a limit
 
 
 class _TextReader:
     def __init__(self, file: File, options: ReadOptions, header: Header | None) -> None:
         self._file, self._header = file, header
-        self._decoder = Decoder(file, options, whole_lines=True, remedy=BAD_BYTES_REMEDY)
+        self._decoder = Decoder(
+            file, options, whole_lines=True, remedy=BAD_BYTES_REMEDY, piece_bytes=_PIECE_BYTES
+        )
         self._dim = header.dim if header else 0
 
     def read(self, limit: int) -> tuple[list[bytes], np.ndarray]:
@@ -50,14 +54,28 @@ class _TextReader:
         return words, np.frombuffer(values, np.float32).reshape(-1, self._dim)
 
     def _numbered_lines(self) -> Iterator[list[tuple[int, bytes]]]:
-        headers = int(self._header is not None)
+        """The rows of each passage, with the numbers of their lines in it."""
+        is_past_header, word = self._header is None, b""
         for data in self._decoder:
-            lines = [
-                (number, line) for number, line in enumerate(data.splitlines()) if line.strip()
-            ]
-            if lines[headers:]:
-                yield lines[headers:]
-            headers *= not lines
+            rows = []
+            for number, line in enumerate(data.splitlines(keepends=True)):
+                if line.isspace() and (not word or b" " not in line):
+                    word += line * bool(word)
+                elif not is_past_header:
+                    is_past_header = True
+                elif word:  # gensim keeps the line break that ends a word, and its numbers follow
+                    rows.append(
+                        (number, word + line) if line[0] == ord(" ") else (number - 1, word)
+                    )
+                    word = b""
+                elif b" " not in line and b"\t" not in line:
+                    word = line
+                else:
+                    rows.append((number, line))
+            if rows:
+                yield rows
+        if word:
+            yield [(-1, word)]
 
     def _split(self, number: int, line: bytes) -> tuple[bytes, bytes]:
         word, _, numbers = line.strip().replace(b"\t", b" ").partition(b" ")
@@ -97,7 +115,16 @@ def read(file: File, options: ReadOptions) -> Contents:
     with opened(file) as (head, _, is_compressed):
         if header := find_header(head):
             check_header(file, header, options.limit, is_compressed)
-    words, matrix = _TextReader(file, options, header).read(options.limit)
+    try:
+        words, matrix = _TextReader(file, options, header).read(options.limit)
+    except HogBatchError:
+        if options.limit == sys.maxsize or options.errors != "strict":
+            raise
+        # Bytes are checked a passage at a time, so the bad ones may lie beyond the limit.
+        lenient = options._replace(errors="replace")
+        words, matrix = _TextReader(file, lenient, header).read(options.limit)
+        if any("\ufffd".encode() in word for word in words):
+            raise
     return contents_of_vectors(file, [word.decode() for word in words], matrix)
 
 
