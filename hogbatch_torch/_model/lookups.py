@@ -10,12 +10,14 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
+from .._console import log
 from .._errors import unknown_word
 from .._native import ops
 from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.row_lists import RowLists, offsets_of
 from .arguments import is_word, listed, plain
 from .contents import Contents
+from .tensors import row_slices
 
 
 class Lookups:
@@ -139,6 +141,29 @@ class Lookups:
     @property
     def _has_all_vectors(self) -> bool:
         return self._contents.subwords is None or "_vectors" in vars(self)
+
+    def _current_contents(self) -> Contents:
+        """The contents, with any change that was made to composed vectors in place."""
+        contents = self._contents
+        if contents.subwords is None or "_vectors" not in vars(self):
+            return contents
+        vectors, changed = self._vectors.detach(), 0
+        for part in row_slices(vectors):
+            composed = contents.compose(contents.vocabulary.tokens[part], contents.w_in[part])
+            rows = part.start + np.flatnonzero((vectors[part] != composed).any(1).numpy())
+            if len(rows):
+                contents.own("w_in")
+                contents.set_vectors(rows, vectors[rows])
+                vectors[part] = contents.compose(
+                    contents.vocabulary.tokens[part], contents.w_in[part]
+                )
+                changed += len(rows)
+        if changed:
+            log.warning(
+                f"The vectors of {changed:,} words have been changed, and their own rows now hold "
+                "that change. The n-grams are as they were, and so are unknown words' vectors."
+            )
+        return contents
 
     def _first_vectors(self, count: int | None = None) -> Tensor:
         """Without a copy where that can be."""

@@ -2,7 +2,6 @@
 
 import functools
 import html
-import numbers
 import operator
 import os
 from collections.abc import Iterable
@@ -21,6 +20,7 @@ from .._errors import HogBatchError, OutputExistsError
 from .._files.paths import PathLike, existing
 from .._machine import is_one_of_several_ranks
 from .._vocabulary.vocabulary import Vocabulary
+from .arguments import check_count, listed, plain
 from .contents import Contents
 from .evaluate import AnalogyScore, Scorer, SimilarityScore, read_pairs, read_questions
 from .formats.exporting import write_export
@@ -43,6 +43,29 @@ from .queries import Queries
 from .texts import Texts
 
 
+def _as_matrix(vectors: Any) -> Tensor:
+    """Without a copy where that can be."""
+    if not isinstance(vectors, Tensor):
+        if isinstance(vectors, list | tuple):
+            vectors = [row.detach().cpu() if isinstance(row, Tensor) else row for row in vectors]
+        vectors = torch.from_numpy(np.require(vectors, np.float32, ["C", "W", "E"]))
+    return vectors.detach().to("cpu", torch.float32).contiguous()
+
+
+def _assign(name: str, rows: Tensor | None, given: Any) -> None:
+    """`model.vectors /= 2` changes the rows in place, and then assigns them to themselves."""
+    try:
+        matrix = _as_matrix(given)
+    except (ValueError, TypeError) as error:
+        raise HogBatchError(f"Cannot use these as {name}: {error}.") from None
+    if rows is None or matrix.shape != rows.shape:
+        raise HogBatchError(
+            f"{name} cannot take another shape, such as {tuple(matrix.shape)}. Make a new model: "
+            "Model(model.words, vectors)."
+        )
+    rows.detach().numpy()[...] = matrix.numpy()
+
+
 class Model(Queries, Predictions, Texts):
     """Words and their vectors. `train` and `load` give one, or make one of your own vectors.
 
@@ -56,19 +79,19 @@ class Model(Queries, Predictions, Texts):
     __module__ = "hogbatch_torch"
 
     def __init__(self, words: Iterable[Any], vectors: Any, counts: Any = None) -> None:
-        words = [int(word) if isinstance(word, numbers.Integral) else word for word in words]
+        items = words if isinstance(words, str) else listed(words, "a list of words")
+        words = [plain(word) for word in items]
         try:
             counts = np.zeros(len(words)) if counts is None else np.asarray(counts)
-            matrix = torch.as_tensor(vectors, dtype=torch.float32).detach().cpu().contiguous()
-            self._contents = Contents(Vocabulary.of(words, counts), matrix)
+            self._contents = Contents(Vocabulary.of(words, counts), _as_matrix(vectors))
             self._contents.check_shapes()
-        except (ValueError, TypeError, IndexError) as error:
+        except (ValueError, TypeError, IndexError, OverflowError, RuntimeError) as error:
             raise HogBatchError(f"Cannot make a model of these: {error}.") from None
 
     def __getstate__(self) -> dict[str, Any]:
         # What a user or a subclass has set is kept. What we have cached is not.
         added = {k: v for k, v in vars(self).items() if k != "_contents" and not hasattr(Model, k)}
-        return to_plain(self._contents) | {"attributes": added}
+        return to_plain(contents_of(self)) | {"attributes": added}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._contents = from_plain(state)
@@ -91,6 +114,10 @@ class Model(Queries, Predictions, Texts):
         """The word vectors: a contiguous V x dim tensor. With subwords, they are composed."""
         return self._vectors
 
+    @vectors.setter
+    def vectors(self, given: Any) -> None:
+        _assign("vectors", self._vectors, given)
+
     @property
     def output_vectors(self) -> Tensor | None:
         """The rows that training scored the vectors against: words', or a tree's nodes'.
@@ -98,6 +125,10 @@ class Model(Queries, Predictions, Texts):
         None for a file of vectors.
         """
         return self._contents.own("w_out")
+
+    @output_vectors.setter
+    def output_vectors(self, given: Any) -> None:
+        _assign("output_vectors", self._contents.own("w_out"), given)
 
     def numpy(self) -> Any:
         """The same model without a copy, but with NumPy arrays wherever this one gives tensors."""
@@ -177,7 +208,7 @@ class Model(Queries, Predictions, Texts):
         # All ranks of a script come here with one model. The first writes it for the others too.
         has_twins = self.summary.get("ranks", 1) > 1 and is_one_of_several_ranks()
         with claim(folder, wait=has_twins):
-            if has_twins and holds_same(folder, self._contents):
+            if has_twins and holds_same(folder, contents_of(self)):
                 return
             require_nothing_to_lose(folder, overwrite)
             if not overwrite and (folder / CHECKPOINT).exists():
@@ -185,7 +216,7 @@ class Model(Queries, Predictions, Texts):
                     f"{folder} holds the checkpoint of an unfinished run. Choose another folder, "
                     "or set overwrite=True."
                 )
-            save_run(folder, self._contents)
+            save_run(folder, contents_of(self))
 
     def export(
         self,
@@ -209,7 +240,7 @@ class Model(Queries, Predictions, Texts):
 
     def to_gensim(self) -> Any:
         """A copy as gensim's KeyedVectors, or with subwords as its FastTextKeyedVectors."""
-        return to_gensim(self._contents, self._first_vectors())
+        return to_gensim(contents_of(self), self._first_vectors())
 
     def to_embedding(self, *, freeze: bool = True) -> tuple[torch.nn.Embedding, dict[Any, int]]:
         """A copy as an embedding layer, and each word's index in it."""
@@ -257,10 +288,18 @@ class _NumpyModel(Model):
     def vectors(self) -> Any:
         return self._array
 
+    @vectors.setter
+    def vectors(self, given: Any) -> None:
+        self._original.vectors = given
+
     @property
     def output_vectors(self) -> Any:
         rows = self._original.output_vectors
         return None if rows is None else rows.detach().numpy()
+
+    @output_vectors.setter
+    def output_vectors(self, given: Any) -> None:
+        self._original.output_vectors = given
 
 
 def model_of(contents: Contents) -> Model:
@@ -270,7 +309,7 @@ def model_of(contents: Contents) -> Model:
 
 
 def contents_of(model: Model) -> Contents:
-    return model._contents
+    return model._current_contents()  # noqa: SLF001
 
 
 def load(
@@ -292,8 +331,7 @@ def load(
     run or a fastText model instead. Its file must then not be written to: the vectors would change,
     or the process would crash.
     """
-    if limit is not None and (not isinstance(limit, numbers.Integral) or limit < 1):
-        raise HogBatchError(f"limit must be a whole number from 1 up, not {limit!r}.")
+    limit = None if limit is None else check_count("limit", limit, 1)
     if (found := existing(path)).is_dir():
         if is_model2vec(found):
             raise HogBatchError(

@@ -51,7 +51,7 @@ class Predictions(Ranker):
         own, words = self._find_lists(contexts, "a context")
         excluded, allowed = own.beside(self._excluded(exclude, len(contexts))), self._allowed(among)
         means = self._context_means(own, words)
-        if self._config.objective == "hierarchical_softmax":
+        if (config := self._contents.config) and config.objective == "hierarchical_softmax":
             probabilities = self._path_probabilities(means, w_out)
         elif len(contexts) < FEWEST_FOR_A_BATCH:
             probabilities = (w_out.mv(mean).add_(self._biases).softmax(0) for mean in means)
@@ -66,10 +66,6 @@ class Predictions(Ranker):
         for number in np.flatnonzero(~means.numpy().any(1)).tolist():
             answers[number] = []
         return answers
-
-    @property
-    def _config(self) -> Config:
-        return self._contents.config or Config()
 
     def _output_rows(self) -> Tensor:
         """With both objectives, those of negative sampling."""
@@ -101,7 +97,8 @@ class Predictions(Ranker):
     @functools.cached_property
     def _biases(self) -> Tensor:
         """A word's score says how much likelier it is here than as a negative. These undo that."""
-        logs = self._config.ns_exponent * np.log(np.maximum(self._contents.vocabulary.counts, 1))
+        exponent = (self._contents.config or Config()).ns_exponent
+        logs = exponent * np.log(np.maximum(self._contents.vocabulary.counts, 1))
         return torch.from_numpy((logs - logs.max()).astype(np.float32))
 
     @functools.cached_property

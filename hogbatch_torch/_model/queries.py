@@ -187,7 +187,8 @@ class Queries(Ranker):
             answers = self._best_for_each(
                 torch.from_numpy(directions), matrix, topn, allowed, excluded, scales=scales
             )
-        if zeros := [number for number, query in enumerate(queries) if not query.direction.any()]:
+        zeros = [number for number, query in enumerate(queries) if not query.direction.any()]
+        if any(queries[number].asked != [-1] for number in zeros):  # `_terms` tells of that one
             which = "The query is" if len(queries) == 1 else f"{len(zeros):,} of the queries are"
             log.warning(f"{which} all zeros, and a vector of zeros has no neighbours.")
         for number in zeros:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,8 @@ from .arrays import (
 
 VOCABULARY_FILE = "vocab.json"
 
+_ID = re.compile(r"([-+]?[0-9]{1,40})(\.0+)?")  # pandas makes floats of a column with a gap
+
 Word = str | int
 
 
@@ -46,10 +49,14 @@ class Vocabulary:
 
     @classmethod
     def of(cls, words: Sequence[Word], counts: Any, corpus: str | None = None) -> Self:
-        integers = bool(words) and isinstance(words[0], int)
-        names = list(map(str, words)) if integers else words
+        kinds = set(map(type, words))
+        integers = bool(words) and all(issubclass(kind, int) and kind is not bool for kind in kinds)
+        if not integers and not all(issubclass(kind, str | bytes) for kind in kinds):
+            raise ValueError("the words must all be strings, or all be integer ids")
+        names = [str(int(word)) for word in words] if integers else words
         tokens = binary_array([name.encode() if isinstance(name, str) else name for name in names])  # type: ignore[misc]
-        tokens.cast(pa.large_string())  # which checks words that were given as bytes
+        if any(issubclass(kind, bytes) for kind in kinds):
+            words = tokens.cast(pa.large_string()).to_pylist()  # which checks them
         counts = np.array(counts, np.int64)
         if counts.shape != (len(tokens),) or (counts < 0).any():
             raise ValueError(f"{len(tokens)} words need as many counts, none of them negative")
@@ -65,6 +72,27 @@ class Vocabulary:
     def words(self, top: int | None = None) -> list[Any]:
         words = self.tokens[:top].cast(pa.large_string()).to_pylist()
         return list(map(int, words)) if self.integers else words
+
+    def as_ids(self) -> tuple["Vocabulary", np.ndarray]:
+        """Words such as `7` and `007` as integer ids, and the rows that they come from.
+
+        The `</s>` of word2vec and fastText is left out. Any other word is a ValueError.
+        """
+        if self.integers:
+            return self, np.arange(len(self))
+        words = self.words()
+        rows: dict[int, int] = {}
+        for row, word in enumerate(words):
+            if word == "</s>":
+                continue
+            if not (match := _ID.fullmatch(word)):
+                raise ValueError(f"{word!r:.60} is no integer")
+            if (first := rows.setdefault(int(match[1]), row)) != row:
+                raise ValueError(f"{words[first]!r} and {word!r} are the same integer")
+        if not rows:
+            raise ValueError("it has no ids")
+        kept = np.array(list(rows.values()))
+        return self.of(list(rows), self.counts[kept], self.corpus), kept
 
     def take(self, rows: np.ndarray) -> "Vocabulary":
         tokens = self.tokens.take(integer_array(rows))

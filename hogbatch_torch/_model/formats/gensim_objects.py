@@ -1,6 +1,7 @@
 """To and from gensim's KeyedVectors, and what to tell a person who expects one."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def to_gensim(contents: Contents, vectors: torch.Tensor) -> Any:
         keyed.vectors_ngrams = np.zeros((subwords.buckets, dim), np.float32)
         held = slice(None) if subwords.held is None else subwords.held.numpy()
         keyed.vectors_ngrams[held] = np.asarray(contents.w_ngrams)
+        buckets = replace(subwords, held=None).rows_of(contents.vocabulary.tokens)
+        keyed.buckets_word = [own.view(np.uint32) for own in buckets.arrays()]
     keyed.index_to_key = contents.vocabulary.words()
     keyed.key_to_index = {word: row for row, word in enumerate(keyed.index_to_key)}
     keyed.vectors = vectors.numpy().copy()
