@@ -1,5 +1,6 @@
 """Continued training: starting from an earlier model."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import xxhash
 
 from .._config import Config, given_values, plain_values
 from .._errors import HogBatchError
+from .._model.contents import Contents
 from .._model.formats.gensim_objects import from_gensim, is_gensims
 from .._model.model import Model, contents_of, load, model_of
 from .._model.tensors import row_slices
@@ -18,6 +20,7 @@ from .._vocabulary.cleanup import CLEANUP_KEYS
 from .._vocabulary.vocabulary import Vocabulary
 from .run_state import Run
 
+_ROWS_AT_ONCE = 1 << 12
 _NGRAM_KEYS = ("min_n", "max_n", "buckets")
 _INHERITED = ("architecture", "objective", "subwords", *(f"data.{key}" for key in CLEANUP_KEYS))
 
@@ -31,6 +34,16 @@ def _freeze(table: Table, rows: torch.Tensor) -> None:
     if table.frozen is None:
         table.frozen = torch.zeros(len(table.values), dtype=torch.bool)
     table.frozen[rows] = True
+
+
+def _require_plain_ids(words: Vocabulary) -> None:
+    if word := next(
+        (w for w in words.words() if not re.fullmatch("0|-?[1-9][0-9]{0,39}", w)), None
+    ):
+        raise HogBatchError(
+            f"init_from has integer ids, but data.source has words, such as {word!r:.60}. Give a "
+            "source of ids."
+        )
 
 
 class Earlier:
@@ -82,23 +95,38 @@ class Earlier:
             .to_numpy()
         )
 
+    def _take_words_as_ids(self) -> None:
+        old = self._contents
+        try:
+            vocabulary, rows = old.vocabulary.as_ids()
+        except ValueError as error:
+            raise HogBatchError(
+                f"data.source has integer ids, but init_from has words: {error}. Give the source's "
+                "ids as strings."
+            ) from None
+        if vocabulary is not old.vocabulary:
+            w_out = None if old.w_out is None else old.w_out[rows]
+            self._contents = Contents(vocabulary, old.vectors()[rows], w_out, old.config)
+
     def extend(self, found: Vocabulary, config: Config) -> tuple[Vocabulary, np.ndarray]:
         """All earlier words and the new ones, with summed counts; and the new text's counts."""
+        if found.integers:
+            self._take_words_as_ids()
         old = self._contents.vocabulary
-        if old.integers != found.integers and old.counts.any():  # a file's ids are strings
-            raise HogBatchError("One of init_from and data.source has integer ids, one has words.")
-        if found.integers and not all(str(w).lstrip("-").isdecimal() for w in old.words()):
-            raise HogBatchError("data.source has integer ids, but init_from has words.")
         rows = self._rows_in(found)
         is_new = np.ones(len(found), bool)
         is_new[rows[rows >= 0]] = False
         room = None if config.max_vocab is None else max(0, config.max_vocab - len(old))
         new = found.take(np.flatnonzero(is_new)).trimmed(config.min_count, room)
+        # A text file spells ids as strings. A trained model of ids stays one all the same.
+        integers = found.integers or (old.integers and old.has_counts)
+        if integers and not found.integers:
+            _require_plain_ids(new)
         in_text = np.concatenate([np.append(found.counts, 0)[rows], new.counts])
         summed = in_text + np.pad(old.counts, (0, len(new)))
         joined = Vocabulary(pa.concat_arrays([old.tokens, new.tokens]), summed)
         order = np.argsort(-summed, kind="stable")
-        return replace(joined.take(order), integers=found.integers), in_text[order]
+        return replace(joined.take(order), integers=integers), in_text[order]
 
     def copy_into(self, run: Run) -> None:
         rows = torch.tensor(self._rows_in(run.contents.vocabulary)).long()
@@ -112,24 +140,34 @@ class Earlier:
         # none, and a tree's nodes mean nothing in the new tree that new counts give.
         objectives = {config.objective for config in (run.config, self._contents.config) if config}
         if self._contents.w_out is not None and "hierarchical_softmax" not in objectives:
-            _copy(run.tables.w_out, rows, self._contents.w_out[: len(rows)])
-            if run.config.freeze:
-                _freeze(run.tables.w_out, rows)
+            w_out = self._contents.w_out[: len(rows)]
+            _copy(run.tables.w_out, rows, w_out)
+            if run.config.freeze:  # a row of zeros was never trained, and would teach nothing
+                is_trained = torch.cat([w_out[part].any(1) for part in row_slices(w_out)])
+                _freeze(run.tables.w_out, rows[is_trained])
 
     def _copy_with_ngrams(self, run: Run, rows: torch.Tensor) -> None:
         """The earlier words' vectors come out as they were. Other buckets start at random."""
-        old, subwords, table = self._contents, run.contents.subwords, run.tables.w_in
-        assert subwords is not None and subwords.held is not None
-        ngrams = subwords.rows_of(old.vocabulary.tokens)
-        used = ngrams.rows.unique()
-        places = used.long() + len(run.contents.vocabulary)
+        old, new, table = self._contents, run.contents, run.tables.w_in
+        assert new.subwords is not None and new.subwords.held is not None
+        ngrams, first_bucket = new.subwords.rows_of(old.vocabulary.tokens), len(new.vocabulary)
+        of_earlier_words = ngrams.rows.unique().long() + first_bucket
+        table.values[of_earlier_words] = 0
         _copy(table, rows, old.w_in)
         if old.subwords is None or old.w_ngrams is None:
-            table.values[places] = 0
             table.values[rows] *= 1 + ngrams.lengths()[:, None]
         else:
-            sources = old.subwords.find(subwords.held[used])
-            for part in row_slices(table.values[: len(used)]):
-                table.values[places[part]] = old.w_ngrams[sources[part]]
+            sources = old.subwords.find(new.subwords.held).long()
+            for buckets in (sources >= 0).nonzero()[:, 0].split(_ROWS_AT_ONCE):
+                table.values[buckets + first_bucket] = old.w_ngrams[sources[buckets]]
+            self._start_new_words(new, np.setdiff1d(np.arange(first_bucket), rows.numpy()))
         if run.config.freeze:
-            _freeze(table, places)
+            _freeze(table, of_earlier_words)
+
+    def _start_new_words(self, new: Contents, rows: np.ndarray) -> None:
+        """Each starts as the vector that the earlier model's n-grams give it, if they give one."""
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
+            vectors = self._contents.compose(new.vocabulary.take(some).tokens)
+            has_vector = vectors.any(1)
+            new.set_vectors(some[has_vector.numpy()], vectors[has_vector])

@@ -1,3 +1,5 @@
+import copy
+
 import gensim.models
 import pytest
 import torch
@@ -6,6 +8,7 @@ from helpers import TINY, counts_of, purity, topic_sentences
 import hogbatch_torch as hb
 
 NEW_TEXT = topic_sentences(6000, topics=10, words=25, seed=1)
+QUICK = {"sample": 0, "threads": 1}
 
 
 @pytest.fixture(params=["run", "vectors.bin", "model"])
@@ -72,3 +75,67 @@ def test_continues_from_gensims_objects(kind, whole):
     torch.testing.assert_close(model[words], torch.tensor(before))
     assert "t0w24" in model and model.config.subwords == (kind == "FastText")
     assert (theirs.wv.vectors == before).all()
+
+
+@pytest.mark.parametrize("untrained", [slice(None), slice(100)], ids=["all", "half"])
+def test_output_rows_that_were_never_trained_are_not_frozen(model, tmp_path, untrained):
+    earlier = copy.deepcopy(model)
+    earlier.output_vectors[untrained] = 0
+    earlier.export(tmp_path / "published.bin", "fasttext")
+    later = hb.train(NEW_TEXT, init_from=tmp_path / "published.bin", freeze=True, **QUICK)
+    before, after = (
+        m.output_vectors[[m.word_to_index[w] for w in model]] for m in (earlier, later)
+    )
+    assert (before != after).any(1).equal(~before.any(1))
+    assert purity(later) > 0.99 and later[model.words].equal(model.vectors)
+
+
+@pytest.mark.parametrize("freeze", [False, True])
+def test_a_new_word_starts_as_the_earlier_models_ngrams_give_it(corpus, tmp_path, freeze):
+    hb.train(corpus, subwords=True, output=tmp_path, **TINY)
+    part = hb.load(tmp_path, limit=5)
+    new = [hb.load(tmp_path).words[-1], "t3w1x"]
+    later = hb.train([[*new, "unlike"]] * 5, init_from=part, lr=1e-9, freeze=freeze, **TINY)
+    torch.testing.assert_close(later[new + part.words], part[new + part.words])
+    assert later["unlike"].any() and not part["unlike"].any()
+
+
+@pytest.mark.parametrize(
+    "theirs, ours",
+    [
+        ({"sg": 0, "hs": 1, "negative": 0}, ("cbow", "hierarchical_softmax")),
+        ({"sg": 1, "hs": 1}, ("skipgram", "both")),
+        ({"sg": 0, "min_n": 0, "max_n": 3, "bucket": 100}, ("cbow", "negative_sampling")),
+    ],
+    ids=str,
+)
+def test_gensims_settings_are_taken_over(theirs, ours):
+    kind = gensim.models.FastText if "bucket" in theirs else gensim.models.Word2Vec
+    earlier = kind(text := topic_sentences(200), vector_size=8, workers=1, epochs=1, **theirs)
+    model = hb.train(text, init_from=earlier, freeze=True, **TINY)
+    assert (model.config.architecture, model.config.objective) == ours
+    torch.testing.assert_close(model[earlier.wv.index_to_key], torch.tensor(earlier.wv.vectors))
+
+
+@pytest.mark.parametrize(
+    "words", [["</s>", "7", "8"], ["-1", "007", "+8"], ["9", "7.0", "8.0"]], ids=str
+)
+@pytest.mark.parametrize("way", ["text", "fasttext", "npz", "run"])
+def test_ids_continue_from_any_file_of_them(tmp_path, words, way):
+    earlier, path = hb.Model(words, torch.eye(3), [9, 5, 4]), tmp_path / "earlier"
+    earlier.save(path) if way == "run" else earlier.export(path, way)
+    hb.train([[7, 8, 5]] * 9, init_from=path, freeze=True, output=tmp_path / "run", threads=1)
+    later = hb.load(tmp_path / "run")
+    assert later[[7, 8]].equal(earlier.vectors[1:]) and len(later) == 4 - ("</s>" in words)
+
+
+def test_ids_continue_on_a_text_of_ids():
+    earlier = hb.train([[7, 8]] * 9, **TINY)
+    assert set(hb.train(["7 9"] * 9, init_from=earlier, **TINY).words) == {7, 8, 9}
+    for source, start, message in [
+        (["7 09"], earlier, "has words, such as '09'"),
+        ([[7, 8]], hb.Model(["7", "07"], torch.eye(2, 8)), "'7' and '07' are the same integer"),
+        ([[7, 8]], hb.Model(["7", "\u0667"], torch.eye(2, 8)), "is no integer"),
+    ]:
+        with pytest.raises(hb.HogBatchError, match=message):
+            hb.train(source, init_from=start, **TINY)
