@@ -21,6 +21,7 @@ class DataOptions(TypedDict, total=False):
     lowercase: bool
     normalize: Literal["NFC", "NFKC", "NFD", "NFKD"] | None
     split_punctuation: bool
+    split_symbols: bool
     phrases: Any
     vocab: PathLike | None
     cache: bool

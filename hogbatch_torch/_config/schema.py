@@ -121,6 +121,8 @@ class DataConfig(_Section):
     """The Unicode normal form to bring the text to."""
     split_punctuation: bool = False
     """Whether punctuation marks become tokens of their own."""
+    split_symbols: bool = False
+    """Whether symbols, such as `$` and `+`, and emoji become tokens of their own."""
     phrases: Annotated[Given, Role.LOCAL] = None
     """Phrases to join while reading: a file from `hogbatch phrases`, a run, or a `Phrases`."""
     vocab: Annotated[Location | None, Role.LOCAL] = None

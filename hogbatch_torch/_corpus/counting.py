@@ -12,6 +12,7 @@ import numpy as np
 import safetensors.torch
 import torch
 
+from .._config import DataConfig
 from .._console import Bar, log
 from .._errors import HogBatchError
 from .._files.separators import token_too_long
@@ -22,7 +23,7 @@ from .._vocabulary.arrays import as_tensor
 from .._vocabulary.vocabulary import Vocabulary
 from .corpus import Corpus, PassageFacts
 from .group import Group
-from .junk import diagnose
+from .junk import advise_on_symbols, diagnose
 from .shares import own_shares
 
 T = TypeVar("T")
@@ -159,19 +160,22 @@ def _count_own_shares(corpus: Corpus, group: Group, pairs: bool) -> _Pass:
     return own
 
 
-def _diagnose(counter: Any, census: Census) -> str | None:
-    """By the commonest words, and by a sample of the rare ones if those are much of the text."""
+def _diagnose(counter: Any, census: Census, config: DataConfig) -> str | None:
+    """By the commonest words, and by a sample of all if the rare ones are much of the text."""
     common = census.vocabulary.take(np.arange(min(len(census.vocabulary), _TOKENS_TO_DIAGNOSE)))
     words, counts = common.words(), common.counts.tolist()
-    if 2 * sum(counts) < census.tokens:
+    is_mostly_rare = 2 * sum(counts) < census.tokens
+    # Whoever splits punctuation off has raw text, and wants words.
+    wants_words = config.split_punctuation and not config.split_symbols
+    sample = []
+    if is_mostly_rare or wants_words:
         everything = Vocabulary.from_tensors(_items(counter, 1))
         step = len(everything) // _TOKENS_TO_DIAGNOSE + 1
-        rare = everything.take(np.arange(0, len(everything), step)).words()
-        words, counts = (
-            words + rare,
-            counts + [(census.tokens - sum(counts)) / max(len(rare), 1)] * len(rare),
-        )
-    return diagnose(words, counts)
+        sample = everything.take(np.arange(0, len(everything), step)).words()
+    if is_mostly_rare:
+        weight = (census.tokens - sum(counts)) / max(len(sample), 1)
+        words, counts = words + sample, counts + [weight] * len(sample)
+    return diagnose(words, counts) or (advise_on_symbols(sample) if wants_words else None)
 
 
 def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
@@ -200,7 +204,7 @@ def _count(corpus: Corpus, group: Group, min_count: int, pairs: bool) -> Census:
         [item for report in reports for item in report["seen"]],
     )
     if not pairs and not census.vocabulary.integers:
-        census.junk = _diagnose(counter, census)
+        census.junk = _diagnose(counter, census, corpus.config)
     return Census.from_bytes(group.broadcast_bytes(census.to_bytes())) if group.size > 1 else census
 
 

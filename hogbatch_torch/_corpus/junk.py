@@ -1,6 +1,7 @@
 """Notices, from its tokens alone, that a text was not read as it was meant."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ _SYMPTOMS = [
         "for its language.",
     ),
 ]
+_FEWEST_WITH_SYMBOLS, _LEAST_SHARE_WITH_SYMBOLS = 10, 0.02
 _LOOKED_AT = 200  # characters of a token
 
 
@@ -59,3 +61,21 @@ def diagnose(tokens: Sequence[str], counts: Sequence[float]) -> str | None:
         if found and (share := sum(count for count, _ in found) / sum(counts)) >= least_share:
             return f"{share:.1%} of the tokens look like {max(found)[1][:40]!r}. {cause}"
     return None
+
+
+def _has_symbol_stuck(token: str) -> bool:
+    categories = {unicodedata.category(char)[0] for char in token[:_LOOKED_AT]}
+    is_tag = re.fullmatch(r"</?\w+>", token)
+    return "S" in categories and bool(categories & {"L", "N"}) and not is_tag
+
+
+def advise_on_symbols(distinct_tokens: Sequence[str]) -> str | None:
+    """Judged by distinct tokens, since a few such as `c++` are meant, however frequent."""
+    found = list(filter(_has_symbol_stuck, distinct_tokens))
+    if len(found) < max(_FEWEST_WITH_SYMBOLS, _LEAST_SHARE_WITH_SYMBOLS * len(distinct_tokens)):
+        return None
+    return (
+        f"{len(found) / len(distinct_tokens):.0%} of the distinct tokens have a symbol or an emoji "
+        f"stuck to a word, as in {min(found, key=len)!r}. To split those off, set "
+        "data.split_symbols=true."
+    )

@@ -8,7 +8,7 @@ from .arrays import as_tensor
 from .passage import Passage
 from .unicode_tables import cleaner, normalizer
 
-CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation")
+CLEANUP_KEYS = ("lowercase", "normalize", "split_punctuation", "split_symbols")
 
 
 def clean(passage: Passage, config: DataConfig) -> Passage:
@@ -27,4 +27,6 @@ def clean(passage: Passage, config: DataConfig) -> Passage:
         text = rules.lowercase(text)
     if config.split_punctuation and not passage.tokenized:
         text = rules.split_punctuation(text)
+    if config.split_symbols and not passage.tokenized:
+        text = rules.split_symbols(text)
     return replace(passage, data=text.numpy().tobytes())

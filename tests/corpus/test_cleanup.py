@@ -6,6 +6,7 @@ import sys
 import unicodedata
 
 import pytest
+from helpers import TINY, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -72,3 +73,36 @@ def test_awkward_text_is_cleaned_as_in_python(text, form, lowercase, split, edit
     expected = punctuation(edition).sub(r" \1 ", expected) if split else expected
     keys = {"normalize": form, "lowercase": lowercase, "split_punctuation": split}
     assert cleaned(text, edition, **keys) == expected
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ("costs $5+tax|more", "costs $ 5 + tax | more"),
+        ("great😀😀!", "great 😀 😀 !"),
+        (
+            "us👩\u200d👩\u200d👧ok👍🏽 love❤\ufe0fit",
+            "us 👩\u200d👩\u200d👧 ok 👍🏽 love ❤\ufe0f it",
+        ),
+        ("go🇫🇷🇩🇪go 🇫", "go 🇫🇷 🇩🇪 go 🇫"),
+        ("don't 3.14", "don't 3.14"),
+    ],
+)
+def test_symbols_and_whole_emoji_are_split_off(text, expected):
+    assert cleaned(text, split_symbols=True, split_punctuation=True).split() == expected.split()
+
+
+def test_symbols_stay_by_default_and_in_token_lists():
+    assert read(["c++ and <unk>"], split_punctuation=True) == [["c++", "and", "<unk>"]]
+    assert read([["c++", "$5"]], split_symbols=True) == [["c++", "$5"]]
+
+
+@pytest.mark.parametrize(
+    "stuck, split, is_advised",
+    [("w{}😀", False, True), ("w{}😀", True, False), ("c++", False, False)],
+)
+def test_splitting_symbols_is_advised_where_many_words_have_one(messages, stuck, split, is_advised):
+    lines = [f"<unk> word{number} {stuck.format(number)}" for number in range(50)]
+    model = hb.train(lines, data={"split_punctuation": True, "split_symbols": split}, **TINY)
+    assert any("data.split_symbols=true" in text for text in messages) == is_advised
+    assert model.tokenize("a+b") == (["a", "+", "b"] if split else ["a+b"])

@@ -63,7 +63,7 @@ def _splits(data: DataConfig) -> list[dict[str, Any]]:
     patterns = [(f"{_SPACE}+", "Removed")]
     if data.split_punctuation:
         patterns.append((_punctuation(), "Isolated"))
-    if dict(data).get("split_symbols"):
+    if data.split_symbols:
         patterns.append((_symbol(), "Isolated"))
     return [
         {"type": "Split", "pattern": {"Regex": pattern}, "behavior": behavior, "invert": False}
