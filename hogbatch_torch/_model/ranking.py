@@ -1,7 +1,9 @@
 """From scores to lists of the best words, within `among` and without `exclude`."""
 
+import contextlib
+import gc
 import itertools
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,18 @@ Ranking = list[tuple[Any, float]]
 
 # `ops._best_rows` works on sixteen queries at once, however few there are.
 FEWEST_FOR_A_BATCH = 4
+
+
+@contextlib.contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """So many new tuples would make the collector walk all of torch's objects, again and again."""
+    if was_enabled := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Ranker(Lookups):
@@ -95,6 +109,7 @@ class Ranker(Lookups):
         )
         is_found = rows.numpy() >= 0
         words = self._word_array[rows.numpy()[is_found]].tolist()
-        pairs = list(zip(words, scores.numpy()[is_found].tolist(), strict=True))
         edges = [0, *is_found.sum(1).cumsum().tolist()]
-        return [pairs[start:end] for start, end in itertools.pairwise(edges)]
+        with _without_collecting_garbage():
+            pairs = list(zip(words, scores.numpy()[is_found].tolist(), strict=True))
+            return [pairs[start:end] for start, end in itertools.pairwise(edges)]
