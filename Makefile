@@ -6,17 +6,20 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 CPP := $(shell find cpp -type f)
 TESTS_CPP := $(shell find tests -name '*.cpp' -o -name '*.h')
 INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
+# A file stays in one process, with its fixtures. Idle OpenMP threads would spin on the other's core.
+WORKERS ?= 2
+PYTEST := OMP_WAIT_POLICY=passive $(VENV)/bin/pytest -n $(WORKERS) --dist loadfile
 
-.PHONY: demo test test-all test-oldest lint format sanitize fuzz
+.PHONY: demo test test-all test-oldest lint format notebooks sanitize fuzz
 
 demo: $(VENV)/built
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/dev $(VENV)/built
-	$(VENV)/bin/pytest -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-all: $(VENV)/dev $(VENV)/built
-	$(VENV)/bin/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 
 # The quick tests on the oldest torch, and on the lower bounds that setup.py and the extras declare.
 # It works on a copy in build/. On x86-64 that torch comes with CUDA, and takes 7 GB.
@@ -38,6 +41,9 @@ format: $(VENV)/dev
 	$(VENV)/bin/ruff check --fix-only .
 	$(VENV)/bin/ruff format .
 	$(VENV)/bin/clang-format -i $(CPP) $(TESTS_CPP)
+
+notebooks: $(VENV)/dev $(VENV)/built
+	$(VENV)/bin/python notebooks/store_outputs.py
 
 # Builds a copy in build/, so the installed extension stays as it is. Python itself leaks at exit.
 sanitize: $(VENV)/dev

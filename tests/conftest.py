@@ -5,7 +5,7 @@ import signal
 import hypothesis
 import pytest
 import torch
-from helpers import topic_sentences, write_lines
+from helpers import CORPUS_WORDS, topic_sentences, write_lines
 
 import hogbatch_torch as hb
 from hogbatch_torch import _native
@@ -23,6 +23,11 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture],
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """All workers must find the same names, and compressed bytes hold the time of their making."""
+    return argname if isinstance(val, bytes) else None
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -71,6 +76,14 @@ def messages():
 
 @pytest.fixture(scope="session")
 def corpus(tmp_path_factory):
+    """60,000 words, of which so many are distinct that the default takes the block step."""
+    sentences = topic_sentences(6000, topics=CORPUS_WORDS // 20)
+    return write_lines(tmp_path_factory.mktemp("corpus") / "topics.txt", sentences)
+
+
+@pytest.fixture(scope="session")
+def small_corpus(tmp_path_factory):
+    """As long, but of 200 distinct words: for a small model, or for words that are all frequent."""
     return write_lines(tmp_path_factory.mktemp("corpus") / "topics.txt", topic_sentences(6000))
 
 

@@ -26,6 +26,8 @@ from hogbatch_torch._corpus.group import Group
 
 ROOT = Path(__file__).parent.parent
 HOGBATCH = [sys.executable, "-m", "hogbatch_torch"]
+CORPUS_WORDS = 2100
+"""The vocabulary of the fixture `corpus`."""
 TINY = {"dim": 8, "min_count": 1, "sample": 0, "epochs": 2, "threads": 1}
 
 
@@ -104,6 +106,11 @@ def run(*command, **options):
 def require(*programs):
     if missing := [program for program in programs if not shutil.which(program)]:
         pytest.skip(f"needs {', '.join(missing)}")
+
+
+def short_id(value):
+    """Names a case of a test. Bytes are named in conftest.py."""
+    return None if isinstance(value, bytes) else repr(value)[:24]
 
 
 def settings(**values):

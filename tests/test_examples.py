@@ -54,6 +54,7 @@ def test_minimal_trainer_finds_the_topics(tmp_path, capsys):
     assert re.search(r"epoch 5: loss 0\.[0-4]\d+\nt7w0:( t7w\d+){6}\n", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_walks_recover_communities_as_well_as_gensim():
     example = runpy.run_path(ROOT / "examples/walks.py")
     walks = example["random_walks"]()

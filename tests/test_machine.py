@@ -44,10 +44,10 @@ def test_threads_follow_affinity_and_quota(cgroup, monkeypatch, membership, file
         ("4:memory:/", "memory/memory.limit_in_bytes"),
     ],
 )
-def test_model_larger_than_the_cgroup_is_refused(cgroup, corpus, membership, file):
+def test_model_larger_than_the_cgroup_is_refused(cgroup, small_corpus, membership, file):
     cgroup(membership, {file: "10000000"})
     with pytest.raises(hb.HogBatchError, match=r"needs 0.03 GB.*may use 0.01 GB. Lower dim"):
-        hb.train(corpus, dim=16_000)
+        hb.train(small_corpus, dim=16_000)
 
 
 @pytest.mark.parametrize(
@@ -74,6 +74,7 @@ def test_threads_follow_the_users_limit_and_a_binding(
     assert _machine.default_threads() == threads
 
 
+@pytest.mark.slow
 def test_model_larger_than_ulimit_is_refused(tmp_path):
     (tmp_path / "a.txt").write_text(" ".join(map(str, range(50_000))))
     command = [*HOGBATCH, "train", "data.source=a.txt", "dim=16000", "min_count=1", "threads=1"]

@@ -84,6 +84,7 @@ def test_top_still_works_and_warns_if_it_looks_like_a_count(tmp_path, model):
 
 
 @pytest.mark.parametrize("file, on_screen", [("None", "LOG "), ("'log'", "warning: ")])
+@pytest.mark.slow
 def test_basic_config_captures_messages_and_none_shows_twice(tmp_path, file, on_screen):
     script = f"""
 import logging

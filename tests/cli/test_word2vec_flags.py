@@ -8,10 +8,12 @@ FLAGS = "-size 30 -window 5 -negative 5 -sample 1e-2 -threads 1 -iter 5 -min-cou
 
 
 @pytest.mark.parametrize("binary, cbow", [(1, 0), (0, 1)])
-def test_existing_script_runs(tmp_path, corpus, binary, cbow):
+def test_existing_script_runs(tmp_path, small_corpus, binary, cbow):
     def word2vec(output, *more):
         flags = [*FLAGS.split(), "-binary", binary, "-cbow", cbow, "-batch-size", 11, "-debug", 0]
-        result = cli("word2vec", "-train", corpus, "-output", tmp_path / output, *flags, *more)
+        result = cli(
+            "word2vec", "-train", small_corpus, "-output", tmp_path / output, *flags, *more
+        )
         assert (result.code, result.err) == (0, "")
         return (tmp_path / output).read_bytes()
 
@@ -37,10 +39,10 @@ def test_hs_keeps_the_negatives_unless_there_are_none(tmp_path, corpus, flags, o
     assert hb.load(tmp_path / "v").vectors.equal(expected.vectors)
 
 
-def test_classes_take_the_place_of_vectors(tmp_path, corpus):
+def test_classes_take_the_place_of_vectors(tmp_path, small_corpus):
     for _ in range(2):
         flags = [*FLAGS.split(), "-classes", 40, "-output", tmp_path / "classes"]
-        assert cli("word2vec", "-train", corpus, *flags).code == 0
+        assert cli("word2vec", "-train", small_corpus, *flags).code == 0
     classes = dict(map(str.split, (tmp_path / "classes").read_text().splitlines()))
     assert len(classes) == 200 and set(map(int, classes.values())) <= set(range(40))
     assert len({(number, word[:2]) for word, number in classes.items()}) == len(

@@ -15,12 +15,12 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def test_later_runs_do_not_read_the_text(cache, corpus, monkeypatch):
-    first = hb.train(corpus, **TINY)
-    other = hb.train(corpus, **TINY | {"min_count": 300, "data.cache": False})
+def test_later_runs_do_not_read_the_text(cache, small_corpus, monkeypatch):
+    first = hb.train(small_corpus, **TINY)
+    other = hb.train(small_corpus, **TINY | {"min_count": 300, "data.cache": False})
     monkeypatch.setattr(Share, "raw_passages", None)
-    assert torch.equal(hb.train(corpus, **TINY).vectors, first.vectors)
-    assert torch.equal(hb.train(corpus, **TINY | {"min_count": 300}).vectors, other.vectors)
+    assert torch.equal(hb.train(small_corpus, **TINY).vectors, first.vectors)
+    assert torch.equal(hb.train(small_corpus, **TINY | {"min_count": 300}).vectors, other.vectors)
 
 
 @pytest.mark.parametrize(
@@ -47,9 +47,9 @@ def test_edit_of_equal_size_and_time_is_noticed(cache, tmp_path):
 @pytest.mark.parametrize(
     "change", [{"max_vocab": 50}, {"min_count": 300}, {"data.lowercase": True}]
 )
-def test_other_vocabulary_gets_other_ids(cache, tmp_path, corpus, change):
+def test_other_vocabulary_gets_other_ids(cache, tmp_path, small_corpus, change):
     path = tmp_path / "a.txt"
-    path.write_text(corpus.read_text().replace("t1", "T2"))
+    path.write_text(small_corpus.read_text().replace("t1", "T2"))
     hb.train(path, **TINY)
     expected = hb.train(path, **TINY | change | {"data.cache": False})
     assert torch.equal(hb.train(path, **TINY | change).vectors, expected.vectors)

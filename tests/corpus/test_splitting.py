@@ -40,6 +40,7 @@ def provisional(text):
     return ops._provisional_ids(as_tensor(text.encode()), False)
 
 
+@pytest.mark.slow
 def test_every_code_point_splits_as_in_python():
     text = "".join(f"a{chr(c)}b " for c in range(sys.maxunicode + 1) if not 0xD800 <= c < 0xE000)
     counter = classes._Counter(1 << 30, False)

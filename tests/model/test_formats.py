@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from gensim.models import KeyedVectors
-from helpers import HOGBATCH, ROOT, cli, run
+from helpers import HOGBATCH, ROOT, cli, run, short_id
 
 import hogbatch_torch as hb
 from hogbatch_torch._model.formats import word2vec_binary
@@ -94,7 +94,7 @@ ROW = np.float32([1, 2, 3]).tobytes()
         ("v.txt", b"2 2\na 1.00 2.00\nb\n", "line 3: expected a word and 2 numbers"),
         ("v.model", pickle.dumps({}), "pickle"),
     ],
-    ids=lambda value: repr(value)[:20],
+    ids=short_id,
 )
 def test_bad_file_names_the_cause(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
@@ -168,6 +168,7 @@ def test_embedding_is_a_copy(small):
 
 
 @pytest.mark.parametrize("name", ["run", "v.txt", "v.bin"])
+@pytest.mark.slow
 def test_using_a_model_loads_no_training_and_no_pandas(tmp_path, model, name):
     model.save(tmp_path / name) if name == "run" else model.export(tmp_path / name)
     result = run(

@@ -138,6 +138,7 @@ def test_unknown_word_suggests_near_spellings(word):
 
 @pytest.mark.parametrize("top", [300_000, 1500])
 @pytest.mark.parametrize("ignore_case", [True, False])
+@pytest.mark.slow
 def test_scores_equal_gensims(ours, theirs, top, ignore_case):
     options = {"restrict_vocab": top, "case_insensitive": ignore_case}
     for name, file in [("ws353", "wordsim353.tsv"), ("SimLex-999", "simlex999.txt")]:

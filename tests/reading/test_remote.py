@@ -178,6 +178,7 @@ def test_benchmark_layout_from_disk_and_over_http(tmp_path):
             assert counts_of(hb.load(output))["text"] == len(LINES)
 
 
+@pytest.mark.slow
 def test_process_ends_cleanly_in_the_middle_of_a_parquet_stream(tmp_path):
     (tmp_path / "a.parquet").write_bytes(parquet(LINES * 20))
     script = """

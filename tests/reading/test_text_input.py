@@ -25,6 +25,7 @@ from helpers import (
     read,
     run,
     settings,
+    short_id,
     topic_sentences,
     write_lines,
 )
@@ -49,7 +50,7 @@ SENTENCES = [line.split() for line in CLEAN.splitlines()]
         *(pa.compress(CLEAN.encode(), codec, asbytes=True) for codec in ("zstd", "lz4")),
         gzip.compress(CLEAN.encode("utf-16")),
     ],
-    ids=lambda content: repr(content)[:24],
+    ids=short_id,
 )
 def test_variant_trains_as_the_clean_file(tmp_path, content):
     path, clean = file_of(tmp_path, content), file_of(tmp_path, CLEAN, "clean.txt")
@@ -67,6 +68,7 @@ def test_legacy_encoding_needs_its_key(tmp_path, encoding):
 
 @pytest.mark.parametrize("end", [b"\n", b"\r\n", b"\r"])
 @pytest.mark.parametrize("pack", [bytes, lambda data: gzip.compress(data, 1)])
+@pytest.mark.slow
 def test_one_broken_byte_deep_in_a_file(tmp_path, end, pack):
     line = b"some ordinary words" + end
     path = file_of(tmp_path, pack(line * 300_000 + b"bad \xff byte" + end + line * 1000))
@@ -85,6 +87,7 @@ def test_byte_that_the_named_encoding_lacks(tmp_path):
 
 
 @pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.slow
 def test_one_line_of_100_mb(tmp_path, compressed):
     piece = " ".join(f"word{i % 997:05}" for i in range(100_000)).encode() + b" "
     with gzip.open(tmp_path / "a", "wb", 1) if compressed else open(tmp_path / "a", "wb") as file:
@@ -222,7 +225,7 @@ def test_parquet(tmp_path, column, name):
         ("a.txt", b"a " + b"x" * (2**20 + 1), {}, "a.txt: a token is longer.*1,048,576"),
         ("a.gz", gzip.compress(b"x" * 2**24), {}, "a.gz: a token is longer"),
     ],
-    ids=lambda value: repr(value)[:24],
+    ids=short_id,
 )
 def test_error_names_the_cause(tmp_path, name, content, options, message):
     with pytest.raises(hb.HogBatchError, match=message):
@@ -276,6 +279,7 @@ def test_pipe_is_trained_for_all_epochs(tmp_path):
     assert hb.train(tmp_path / "pipe", **TINY).summary["words"] == 2 * 6
 
 
+@pytest.mark.slow
 def test_standard_input_is_trained_for_all_epochs(tmp_path):
     result = run(
         *HOGBATCH, "train", "data.source=-", *settings(output=tmp_path, **TINY), input=CLEAN

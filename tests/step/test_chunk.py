@@ -200,6 +200,7 @@ def test_tables_may_differ_in_size(one_thread, method):
 
 
 @pytest.mark.parametrize("step", ["window", "block"])
+@pytest.mark.slow
 def test_opcheck_of_training(step):
     text = sampling(random_text(100, 12), 12)
     tensors = (*make_step(16)[:2], *text.tensors, *private(1, [5, 1], 16))

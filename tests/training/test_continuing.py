@@ -25,7 +25,7 @@ def test_new_words_are_learnt_and_the_earlier_run_is_untouched(tmp_path, model, 
     files = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
     before = model.vectors.clone()
     later = hb.train(NEW_TEXT, init_from=earlier, freeze=freeze, sample=0, threads=2)
-    assert (len(later), later.dim) == (250, 20) and purity(later) > 0.99
+    assert (len(later), later.dim) == (len(model) + 50, 20) and purity(later) > 0.99
     assert later.counts.tolist() == sorted(later.counts.tolist(), reverse=True)
     assert torch.equal(later[model.words], before) == freeze
     assert torch.equal(model.vectors, before)

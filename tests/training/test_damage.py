@@ -57,10 +57,10 @@ def test_partial_files_of_dead_writers_go_and_those_of_live_ones_stay(tmp_path, 
     assert not any(path.exists() for path in dead) and all(path.exists() for path in kept)
 
 
-def test_cache_lets_go_of_the_oldest_entries_that_no_run_uses(tmp_path, corpus):
+def test_cache_lets_go_of_the_oldest_entries_that_no_run_uses(tmp_path, small_corpus):
     def train(words, gigabytes=1, **more):
         data = {"cache_dir": tmp_path, "cache_max_gb": gigabytes}
-        hb.train(corpus, max_vocab=words, data=data, **TINY | more)
+        hb.train(small_corpus, max_vocab=words, data=data, **TINY | more)
         return set(tmp_path.glob("ids-*"))
 
     (oldest,) = train(200)

@@ -156,11 +156,11 @@ def fill(disk, leave=0):
     (disk / "ballast").write_bytes(bytes(shutil.disk_usage(disk).free - leave))
 
 
-def test_model_that_cannot_fit_is_refused_at_the_start(small_disk, corpus):
+def test_model_that_cannot_fit_is_refused_at_the_start(small_disk, small_corpus):
     fill(small_disk, leave=1 << 20)
     never = At(0, lambda _: pytest.fail("it trained"))
     with pytest.raises(hb.HogBatchError, match="needs 1.7 MB, and there is room for 1.0 MB"):
-        hb.train(corpus, output=small_disk / "run", dim=1000, callbacks=[never])
+        hb.train(small_corpus, output=small_disk / "run", dim=1000, callbacks=[never])
 
 
 def test_cache_and_checkpoints_leave_the_model_its_room(
@@ -182,10 +182,10 @@ def test_cache_and_checkpoints_leave_the_model_its_room(
 
 
 def test_disk_that_is_full_for_a_while_costs_only_checkpoints_and_metrics(
-    small_disk, corpus, messages
+    small_disk, small_corpus, messages
 ):
     output, options = small_disk / "run", OPTIONS | {"dim": 200, "epochs": 30}
-    train_until(0.1, corpus, output=output, **options)
+    train_until(0.1, small_corpus, output=output, **options)
     before, kept = (output / CHECKPOINT).read_bytes(), []
 
     def free(trainer):
@@ -194,7 +194,11 @@ def test_disk_that_is_full_for_a_while_costs_only_checkpoints_and_metrics(
 
     callbacks = [At(0, lambda _: fill(small_disk)), At(0.9, free)]
     model = hb.train(
-        corpus, output=output, callbacks=callbacks, checkpoint={"every_seconds": 1e-6}, **options
+        small_corpus,
+        output=output,
+        callbacks=callbacks,
+        checkpoint={"every_seconds": 1e-6},
+        **options,
     )
     assert kept == [True] and hb.load(output).metrics == model.metrics
     for what in ("this checkpoint", "metrics"):

@@ -1,5 +1,6 @@
 import sys
 
+import pytest
 from helpers import run
 
 SCRIPT = """
@@ -25,6 +26,7 @@ for _ in range(2):
 """
 
 
+@pytest.mark.slow
 def test_forked_workers_answer_and_train(tmp_path):
     result = run(sys.executable, "-c", SCRIPT, tmp_path / "run")
     assert result.returncode == 0, result.stderr

@@ -15,7 +15,7 @@ def test_the_last_chunks_cursor_tells_the_places_of_all_chunks(seed):
     places = [Place(epoch := rng.randint(0, 3), rng.randrange(n) * (epoch < 3)) for n in sizes]
     text = SimpleNamespace(
         corpus=SimpleNamespace(shares=[SimpleNamespace(size=size) for size in sizes]),
-        ids=lambda share: iter([np.zeros(sizes[share], np.int32)]),
+        ids=lambda due: ((s, ids) for s in due for ids in (np.zeros(sizes[s], np.int32), None)),
     )
     position, config = SimpleNamespace(places=places), SimpleNamespace(epochs=3)
     schedule = ReadSchedule(SimpleNamespace(text=text, position=position, config=config), 2)

@@ -17,8 +17,8 @@ SUBWORDS = {"subwords": True, "dim": 16, "sample": 0, "threads": 1}
 
 
 @pytest.fixture(scope="module")
-def trained(corpus):
-    return hb.train(corpus, **SUBWORDS)
+def trained(small_corpus):
+    return hb.train(small_corpus, **SUBWORDS)
 
 
 @hypothesis.given(st.text(min_size=1), st.integers(1, 4), st.integers(0, 4))
@@ -112,14 +112,14 @@ def test_scores_take_in_unknown_words_on_request(trained, model, tmp_path):
 
 
 @pytest.mark.parametrize("had_subwords, has_subwords", [(True, True), (False, True), (True, False)])
-def test_frozen_words_keep_their_vectors(trained, model, had_subwords, has_subwords):
-    first = trained if had_subwords else model
+def test_frozen_words_keep_their_vectors(trained, small_corpus, had_subwords, has_subwords):
+    first = trained if had_subwords else hb.train(small_corpus, dim=20, sample=0, threads=1)
     text = [["newcomer", "t1w1", "t1w2", "t1w3"]] * 300 + topic_sentences(500)
     second = hb.train(
         text, init_from=first, freeze=True, subwords=has_subwords, sample=0, threads=1
     )
     torch.testing.assert_close(second[first.words], first.vectors)
-    assert second.most_similar("newcomer", topn=1)[0][0].startswith("t1")
+    assert second.most_similar("newcomer", topn=1)[0][0].startswith("t1w")
 
 
 def test_continuing_keeps_the_ngrams(corpus):

@@ -4,11 +4,14 @@ import pty
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import asdict
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
 from helpers import (
+    CORPUS_WORDS,
     HOGBATCH,
     TINY,
     At,
@@ -23,6 +26,7 @@ from helpers import (
 
 import hogbatch_torch as hb
 from hogbatch_torch._corpus import counting
+from hogbatch_torch._step.method import Workload, choose_method
 from hogbatch_torch._step.stepper import Stepper
 
 
@@ -52,6 +56,7 @@ def test_learns_on_64_threads(private_rows, minibatch):
     assert purity(model) > 0.99
 
 
+@pytest.mark.slow
 def test_training_on_plain_text_imports_no_slow_library(corpus):
     script = f"""
 import sys, hogbatch_torch as hb
@@ -60,6 +65,11 @@ print({{"pandas", "datasets"}} & set(sys.modules))
 """
     result = run(sys.executable, "-c", script)
     assert result.stdout == "set()\n", result.stderr
+
+
+def test_the_common_corpus_takes_the_step_of_real_text(model):
+    real = choose_method(model.config.replace(sample=1e-3), Workload(1e6 / np.arange(1, 50_000)))
+    assert model.summary["plan"]["method"] == asdict(real)
 
 
 def test_one_thread_and_one_seed_give_one_result(corpus):
@@ -116,7 +126,13 @@ def test_small_chunks_do_not_cut_sentences(monkeypatch):
 def test_run_folder(tmp_path, corpus):
     model = hb.train(corpus, output=tmp_path, **TINY)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    expected = {"format_version": 3, "words": 120_000, "vocab_size": 200, "threads": 1, "ranks": 1}
+    expected = {
+        "format_version": 3,
+        "words": 120_000,
+        "vocab_size": CORPUS_WORDS,
+        "threads": 1,
+        "ranks": 1,
+    }
     assert summary.items() >= expected.items()
     assert summary["words_per_second"] == pytest.approx(120_000 / summary["train_seconds"])
     matrices = safetensors.torch.load_file(tmp_path / "model.safetensors")
@@ -160,9 +176,9 @@ def test_two_runs_cannot_share_an_output(tmp_path, corpus):
         hb.train(corpus, output=tmp_path, callbacks=[second])
 
 
-def test_divergence_stops_at_once_and_saves_nothing(tmp_path, corpus):
+def test_divergence_stops_at_once_and_saves_nothing(tmp_path, small_corpus):
     with pytest.raises(hb.HogBatchError, match="diverged.*Lower lr from 50"):
-        hb.train(corpus, output=tmp_path, lr=50, epochs=1000, sample=0)
+        hb.train(small_corpus, output=tmp_path, lr=50, epochs=1000, sample=0)
     assert (tmp_path / "metrics.jsonl").read_text() == ""
     assert not list(tmp_path.glob("*.safetensors"))
 
@@ -173,6 +189,7 @@ def test_torchs_thread_count_is_put_back(corpus):
     assert torch.get_num_threads() == before
 
 
+@pytest.mark.slow
 def test_progress_is_plain_in_a_log_and_a_bar_in_a_terminal(tmp_path, corpus):
     command = ["train", f"data.source={corpus}", "data.cache=false", f"output={tmp_path}"]
     log = cli(*command).err
@@ -204,7 +221,7 @@ def test_callbacks_see_the_whole_run(corpus):
             events.append("end")
 
     hb.train(corpus, callbacks=[Recorder()], **TINY | {"epochs": 3})
-    assert events == [200, 1, 2, 3, "end"]
+    assert events == [CORPUS_WORDS, 1, 2, 3, "end"]
 
 
 def test_early_stopping_gives_a_finished_run(tmp_path, corpus):
