@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._console import log
-from .._errors import unknown_word
+from .._errors import HogBatchError, unknown_word
 from .._native import ops
 from .._vocabulary.arrays import binary_array, numbers_of
 from .._vocabulary.row_lists import RowLists, offsets_of
@@ -89,7 +90,23 @@ class Lookups:
     def _find(self, words: list[Any]) -> np.ndarray:
         """The row of each string or int, or -1."""
         rows = map(self.word_to_index.get, words, itertools.repeat(-1))
-        return np.fromiter(rows, np.int32, len(words))
+        found = np.fromiter(rows, np.int32, len(words))
+        for word in {words[place] for place in np.flatnonzero(found < 0).tolist()}:
+            self._refuse_other_kind(word)
+        return found
+
+    def _refuse_other_kind(self, unknown: Any) -> None:
+        """7 is not "7", but whoever gives one means the other, and it must not be passed over."""
+        if self._contents.vocabulary.integers:
+            is_id = isinstance(unknown, str) and re.fullmatch(r"-?[0-9]{1,40}", unknown)
+            kind, meant = "ints", int(unknown) if is_id else None
+        else:
+            kind, meant = "strings", str(unknown)
+        if meant in self.word_to_index:
+            raise HogBatchError(
+                f"This model's ids are {kind}, so it has {meant!r} and not {unknown!r}. Give them "
+                f"as {kind}."
+            )
 
     @functools.cached_property
     def _word_array(self) -> np.ndarray:

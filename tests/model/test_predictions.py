@@ -125,6 +125,15 @@ def test_exclude_must_have_a_collection_for_each_query(model, exclude):
             batch(["t0w0", "t1w0"], exclude=exclude)
 
 
+@pytest.mark.parametrize("kind, other", [(int, str), (str, int)])
+def test_ids_of_the_other_kind_are_not_passed_over(kind, other):
+    model = hb.train([[kind(1), kind(2), kind(3)]] * 9, **TINY)
+    assert len(model.predict(kind(1), exclude=[other(99), "gone"])) == 2
+    for wrong in ({"exclude": [other(2)]}, {"among": [kind(3), other(2)]}):
+        with pytest.raises(hb.HogBatchError, match=f"has {kind(2)!r} and not {other(2)!r}"):
+            model.predict(kind(1), **wrong)
+
+
 def test_a_model_that_cannot_predict_says_why(model, tmp_path):
     model.export(tmp_path / "v.bin")
     hb.load(tmp_path / "v.bin").export(tmp_path / "ft", "fasttext")
