@@ -256,9 +256,9 @@ def test_skewed_ids_train_on_eight_ranks(tmp_path):
     assert purity(hb.Model(reports[0]["words"], reports[0]["vectors"]), lambda n: n % 10) > 0.95
 
 
-def test_command_under_torchrun_speaks_once_and_divides_the_cores(tmp_path, corpus):
+def test_command_under_torchrun_speaks_once_and_divides_the_cores(tmp_path, small_corpus):
     result = torchrun(
-        2, "-m", "hogbatch_torch", "train", f"data.source={corpus}", f"output={tmp_path}"
+        2, "-m", "hogbatch_torch", "train", f"data.source={small_corpus}", f"output={tmp_path}"
     )
     assert result.returncode == 0, result.stderr
     assert result.stderr.count("Vocabulary:") == result.stderr.count("Saved") == 1

@@ -34,9 +34,9 @@ def nodes(tmp_path):
 
 
 @pytest.fixture
-def program(corpus):
+def program(small_corpus):
     options = settings(output="run", dim=32, sample=0, epochs=EPOCHS, threads=1)
-    options += [f"data.source={corpus}", "sync.timeout=8"]
+    options += [f"data.source={small_corpus}", "sync.timeout=8"]
     return [ROOT / "tests/node_script.py", "train", *options]
 
 
