@@ -64,12 +64,15 @@ void for_each_row(const Tensor& order, const Tensor& slots, int64_t ranks, const
   });
 }
 
-// sent = local - agreed, for the rows of these slots
+// sent = local - agreed, for the rows of these slots. Those before `hot_slots` then give up the
+// fraction `withdrawn` of what they sent. See Note [Delayed steps].
 void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& order,
-                  const Tensor& slots, const Tensor& sent, int64_t bits) {
+                  const Tensor& slots, const Tensor& sent, int64_t bits, int64_t hot_slots,
+                  double withdrawn) {
   const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
   const Wire wire(ours.dim, bits);
   const Messages out("sent", sent, sent.size(0), slots.numel(), wire);
+  const auto chosen = checked_span<int64_t>("slots", slots);
   for_each_row(order, slots, sent.size(0), ours, wire,
                [&](int64_t owner, int64_t index, int64_t id, float* change) {
                  if (id != kNoRow) {
@@ -77,15 +80,20 @@ void pack_changes(const Tensor& local, const Tensor& agreed, const Tensor& order
                                   std::minus());
                  }
                  wire.quantize(change, out.row(owner, index));
+                 if (id != kNoRow && chosen[index] < hot_slots) {
+                   std::copy_n(ours.row(id), ours.dim, change);
+                   wire.add_dequantized(out.row(owner, index), -withdrawn, change);
+                   std::copy_n(change, ours.dim, ours.row(id));
+                 }
                });
 }
 
-// The owner's part: a step of Nesterov momentum along the mean of the ranks' changes. The reply's
-// quantization error is kept in `residual`, and added to the next (error feedback). It takes one
-// thread, since training has the others.
+// The owner's part: a step of Nesterov momentum along the mean of the ranks' changes, or for hot
+// slots just that mean. The reply's quantization error is kept in `residual`, and added to the next
+// (error feedback). It takes one thread, since training has the others.
 void combine_changes(const Tensor& received, const std::optional<Tensor>& velocity,
                      const Tensor& residual, const Tensor& slots, const Tensor& reply, int64_t bits,
-                     int64_t active_ranks, double momentum) {
+                     int64_t active_ranks, double momentum, int64_t hot_slots) {
   const Matrix errors = checked_matrix("residual", residual);
   const Matrix velocities = velocity ? checked_like("velocity", *velocity, residual) : Matrix{};
   const auto ids = checked_span<int64_t>("slots", slots);
@@ -102,7 +110,7 @@ void combine_changes(const Tensor& received, const std::optional<Tensor>& veloci
     for (int64_t rank = 0; rank < ranks; ++rank) {
       wire.add_dequantized(in.row(rank, i), 1.f / active_ranks, step.data());
     }
-    if (velocity) {
+    if (velocity && ids[i] >= hot_slots) {
       float* const v = velocities.row(ids[i]);
       for (int64_t d = 0; d < dim; ++d) step[d] += decay * (v[d] = decay * v[d] + step[d]);
     }
@@ -117,17 +125,20 @@ void combine_changes(const Tensor& received, const std::optional<Tensor>& veloci
 // Puts the owners' steps in the place of our own changes. What this rank has learnt since stays in
 // `local` for the next sync, and so does the quantization error of what it sent.
 void apply_changes(const Tensor& local, const Tensor& agreed, const Tensor& order,
-                   const Tensor& slots, const Tensor& sent, const Tensor& steps, int64_t bits) {
+                   const Tensor& slots, const Tensor& sent, const Tensor& steps, int64_t bits,
+                   int64_t hot_slots, double withdrawn) {
   const Matrix ours = checked_matrix("local", local), base = checked_like("agreed", agreed, local);
   const Wire wire(ours.dim, bits);
   const Messages own("sent", sent, sent.size(0), slots.numel(), wire);
   const Messages all("steps", steps, sent.size(0), slots.numel(), wire);
+  const auto chosen = checked_span<int64_t>("slots", slots);
   for_each_row(order, slots, sent.size(0), ours, wire,
                [&](int64_t owner, int64_t index, int64_t id, float* step) {
                  if (id == kNoRow) return;
                  wire.add_dequantized(all.row(owner, index), 1, step);
                  std::transform(step, step + base.dim, base.row(id), base.row(id), std::plus());
-                 wire.add_dequantized(own.row(owner, index), -1, step);
+                 const float kept = chosen[index] < hot_slots ? 1 - withdrawn : 1;
+                 wire.add_dequantized(own.row(owner, index), -kept, step);
                  std::transform(step, step + ours.dim, ours.row(id), ours.row(id), std::plus());
                });
 }
@@ -138,14 +149,14 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
   m.def("_row_bytes(int dim, int bits) -> int",
         [](int64_t dim, int64_t bits) { return Wire(dim, bits).row_bytes(); });
   m.def(
-      "_pack_changes(Tensor local, Tensor agreed, Tensor order, Tensor slots, Tensor(a!) sent, "
-      "int bits) -> ()");
+      "_pack_changes(Tensor(a!) local, Tensor agreed, Tensor order, Tensor slots, Tensor(b!) sent, "
+      "int bits, int hot_slots, float withdrawn) -> ()");
   m.def(
       "_combine_changes(Tensor received, Tensor(a!)? velocity, Tensor(b!) residual, Tensor slots, "
-      "Tensor(c!) reply, int bits, int active_ranks, float momentum) -> ()");
+      "Tensor(c!) reply, int bits, int active_ranks, float momentum, int hot_slots) -> ()");
   m.def(
       "_apply_changes(Tensor(a!) local, Tensor(b!) agreed, Tensor order, Tensor slots, "
-      "Tensor sent, Tensor steps, int bits) -> ()");
+      "Tensor sent, Tensor steps, int bits, int hot_slots, float withdrawn) -> ()");
 }
 
 TORCH_LIBRARY_IMPL(hogbatch, CPU, m) {

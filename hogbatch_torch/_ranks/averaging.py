@@ -47,9 +47,15 @@ class Averaging:
             self.schedule = schedule = Schedule.of(config, active_ranks, total_words, chunk_words)
             self._rounds_per_sync = math.ceil(schedule.every_words / chunk_words)
             self.round_words = schedule.every_words // self._rounds_per_sync
-            self._replicas = [
-                Replica(table, group, active_ranks, schedule.momentum) for table in tables
-            ]
+            is_delayed, epoch_words = (
+                self._overlap and active_ranks > 1,
+                total_words / config.epochs,
+            )
+            for table in tables:
+                hot_rows = schedule.hot_rows(table.visits / epoch_words) if is_delayed else 0
+                self._replicas.append(
+                    Replica(table, group, active_ranks, schedule.momentum, hot_rows)
+                )
         self._round = self._syncs = self._bytes = 0
         self._waited = 0.0
         self._tallies: list[tuple[Tensor, Future[Tensor]]] = []

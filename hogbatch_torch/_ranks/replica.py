@@ -3,6 +3,14 @@
 Each row has an owner. In a sync, every rank sends each owner how its copies of that owner's rows
 differ from what all last agreed on. The owner turns their mean into a step, and sends that to all.
 Both messages are quantized with error feedback: the error of one is added to the next.
+
+Note [Delayed steps]
+When syncs overlap with training, a step arrives a round late, and until then a rank's own change
+stands in for it. That suits a row which is seldom visited. But a hot row, which is visited many
+times in a round, changes mostly by noise that the mean will cancel, and a rank that keeps all of
+it trains on two rounds of noise. One that keeps none makes the same correction twice, and the row
+oscillates, as it also does if momentum adds to a late step. So a rank withdraws half of a hot row's
+change when it sends it, and the owner's step for that row is the plain mean.
 """
 
 import math
@@ -14,10 +22,16 @@ from .._corpus.group import Group
 from .._native import ops
 from .._step.tables import Table
 
+_WITHDRAWN = 0.5
+
 
 class Replica:
-    def __init__(self, table: Table, group: Group, active_ranks: int, momentum: float) -> None:
+    def __init__(
+        self, table: Table, group: Group, active_ranks: int, momentum: float, hot_rows: int = 0
+    ) -> None:
+        """See Note [Delayed steps] for the hot rows."""
         self._group, self._active, self._decay = group, active_ranks, momentum
+        self._hot_slots = math.ceil(hot_rows / group.size)
         self.local = table.values
         self.agreed = self.local.clone(memory_format=torch.contiguous_format)
         # Rows are assigned in turn from hottest to coldest, so that all owners have equal work.
@@ -30,14 +44,17 @@ class Replica:
         return int(ops._row_bytes(self.local.shape[1], bits))
 
     def pack(self, slots: Tensor, sent: Tensor, bits: int) -> None:
-        ops._pack_changes(self.local, self.agreed, self._order, slots, sent, bits)
+        rows = self.local, self.agreed, self._order, slots
+        ops._pack_changes(*rows, sent, bits, self._hot_slots, _WITHDRAWN)
 
     def combine(self, slots: Tensor, received: Tensor, reply: Tensor, bits: int) -> None:
         state = self._velocity, self._residual
-        ops._combine_changes(received, *state, slots, reply, bits, self._active, self._decay)
+        rule = self._active, self._decay, self._hot_slots
+        ops._combine_changes(received, *state, slots, reply, bits, *rule)
 
     def apply(self, slots: Tensor, sent: Tensor, steps: Tensor, bits: int) -> None:
-        ops._apply_changes(self.local, self.agreed, self._order, slots, sent, steps, bits)
+        rows = self.local, self.agreed, self._order, slots
+        ops._apply_changes(*rows, sent, steps, bits, self._hot_slots, _WITHDRAWN)
 
     def gather_momentum(self) -> Tensor | None:
         """On rank 0, how far momentum alone would still move each row."""
@@ -63,6 +80,9 @@ class Replica:
             self._group.broadcast(share)
             if owner == self._group.rank:
                 self._velocity.copy_(share).div_(self._distance_per_velocity)
+                # A row that is hot now has no momentum, and goes that far with its next step.
+                self._residual[: self._hot_slots] += share[: self._hot_slots]
+                self._velocity[: self._hot_slots] = 0
 
     @property
     def _distance_per_velocity(self) -> float:

@@ -4,11 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._config import Config, has_tree
 
 _ALWAYS_SYNCED_ROWS = 1024
 _MOMENTUM_SPANS_PER_RARE_ROW = 4
 _LARGEST_DEFAULT_LR_SCALE = 8
+# Times `lr_scale`, on one rank between two syncs.
+_VISITS_OF_A_HOT_ROW = 16
 
 
 def default_connections(threads: int) -> int:
@@ -52,6 +56,11 @@ class Schedule:
         period = own_words / every * (1 - momentum) / _MOMENTUM_SPANS_PER_RARE_ROW
         longest = 1 if config.sync.rows == "all" else 2 ** int(math.log2(max(period, 1)))
         return cls(every, lr_scale, momentum, longest)
+
+    def hot_rows(self, visits_per_word: np.ndarray) -> int:
+        """How many rows a rank moves far between two syncs. See Note [Delayed steps]."""
+        visits = visits_per_word * self.every_words * self.lr_scale
+        return int(np.count_nonzero(visits >= _VISITS_OF_A_HOT_ROW))
 
     def slots(self, sync: int, count: int, ranks: int) -> Iterator[range]:
         """The rows of one sync. From hottest to coldest, each `ranks` rows make a slot.
