@@ -44,12 +44,14 @@ def checked_counts(counts: Any) -> np.ndarray:
             f"{rule}, as torch.bincount gives. Got a {type(counts).__name__} of {array.dtype} "
             f"with shape {array.shape}."
         )
-    is_count = (array >= 0) & (array < 2**62) & (array == np.round(array))
+    is_count = (array >= 0) & np.isfinite(array) & (array == np.round(array))
     if not is_count.all():
         row = is_count.argmin()
         raise HogBatchError(f"{rule}, but counts[{row}] is {array[row]}.")
     if not array.any():
         raise HogBatchError(f"{rule}, and some row must occur.")
+    if array.sum(dtype=float) >= 2**62:
+        raise HogBatchError(f"{rule}, and their sum must be under 2 ** 62.")
     return array.astype(np.int64)
 
 
@@ -65,7 +67,7 @@ def checked_ids(ids: Any, rows: int) -> Tensor:
     """As a contiguous 1-D int32 tensor."""
     rule = "ids must be a 1-D or 2-D CPU tensor of int32 or int64"
     try:
-        tensor = ids if isinstance(ids, Tensor) else torch.tensor(ids, device="cpu")
+        tensor = ids if isinstance(ids, Tensor) else torch.from_numpy(np.array(ids))
     except (TypeError, ValueError, RuntimeError) as error:
         raise HogBatchError(f"{rule}, in which -1 pads sentences ({error}).") from None
     is_dense = tensor.is_cpu and tensor.layout == torch.strided and not tensor.is_nested

@@ -49,7 +49,7 @@ def input_layout(vocabulary: Vocabulary, subwords: Subwords | None, kept: np.nda
 
 def _huffman_paths(counts: np.ndarray) -> RowLists:
     if (np.diff(counts) <= 0).all():
-        return RowLists(*ops._huffman_paths(torch.tensor(counts)))
+        return RowLists(*ops._huffman_paths(torch.tensor(counts, device="cpu")))
     order = np.argsort(-counts, kind="stable")
     by_count = _huffman_paths(counts[order])
     lists = torch.from_numpy(2 * np.argsort(order)[:, None] + [0, 1]).flatten()

@@ -99,6 +99,12 @@ class HogBatch(torch.nn.Module):
         if self.w_in.is_cpu and self.w_in.dtype == torch.float32:
             self._adopt_buffers()
 
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """Without the padding, which safetensors would refuse."""
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        for name in () if keep_vars else (f"{prefix}w_in", f"{prefix}w_out"):
+            state[name] = state[name].contiguous()
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """The two matrices are enough."""
         state.setdefault(f"{prefix}chunks_trained", self.chunks_trained)
@@ -114,7 +120,10 @@ class HogBatch(torch.nn.Module):
 
     def _adopt_buffers(self) -> None:
         """Buffers are views of the padded tables, until someone assigns or converts them."""
-        for name, table in self._stepper.tables._asdict().items():
+        w_in, w_out = self._stepper.tables
+        if w_in.is_viewed_by(self.w_out):
+            self.w_out = self.w_out.clone()  # or the copy into w_in would overwrite it
+        for name, table in ("w_in", w_in), ("w_out", w_out):
             if not table.is_viewed_by(buffer := getattr(self, name)):
                 _require_fit(name, buffer, table)
                 table.adopt(buffer)
@@ -131,7 +140,7 @@ class HogBatch(torch.nn.Module):
                 first, last = np.interp([start, stop], [0, len(ids)], [lr, final_lr]).tolist()
                 number = int(chunks_trained)
                 totals = totals.plus(stepper.train(ids[start:stop], number, (first, last)))
-                chunks_trained.fill_(number + 1)
+                chunks_trained.numpy()[()] = number + 1  # fill_ refuses an inference tensor
         return torch.tensor(totals.loss / max(totals.pairs, 1), dtype=torch.float32, device="cpu")
 
 
@@ -159,6 +168,11 @@ def _stepper_for(counts: np.ndarray, config: Config, earlier: Any = None) -> Ste
 
 
 def _require_fit(name: str, buffer: Tensor, table: Table) -> None:
+    if isinstance(buffer, torch.nn.Parameter):
+        raise HogBatchError(
+            f"{name} cannot be a Parameter, as the step is its own optimiser. To start from its "
+            f"values, use module.{name}.copy_(parameter.detach())."
+        )
     if not buffer.is_cpu or buffer.dtype != torch.float32:
         raise HogBatchError(
             f"HogBatch trains in float32 on the CPU, but {name} is {buffer.dtype} on "

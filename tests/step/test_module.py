@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from helpers import purity
 
@@ -155,6 +156,7 @@ def test_bad_argument_changes_nothing(ids, lr, message):
         ([3, -1], {}, r"counts\[1\] is -1"),
         ([0.25, 0.75], {}, "whole number"),
         ([1, np.nan], {}, "is nan"),
+        ([2**61] * 9, {}, "their sum"),
         ({"a": 1}, {}, "Got a dict"),
         (100, {}, "bincount"),
         ([1], {"subwords": True}, "no use for subwords"),
@@ -220,11 +222,29 @@ def test_matrices_may_be_set_in_any_way():
     assert 0 < (modules[0].w_in - start["w_in"]).norm() < start["w_in"].norm() / 2
 
 
+def test_matrices_may_change_places():
+    module, before = trained(), trained()
+    module.w_in, module.w_out = module.w_out, module.w_in
+    module.train_on(BATCH, 0)
+    assert module.w_in.equal(before.w_out) and module.w_out.equal(before.w_in)
+
+
+def test_state_dict_goes_through_safetensors_and_into_a_module_made_for_inference():
+    data = safetensors.torch.save(trained().state_dict())
+    with torch.inference_mode():
+        (module := hb.HogBatch(COUNTS, **KEYS)).load_state_dict(safetensors.torch.load(data))
+    assert_same(module, trained())
+    assert module.train_on(BATCH, 0.05) == trained().train_on(BATCH, 0.05)
+
+
 def test_buffers_that_cannot_be_trained_are_named():
     with pytest.raises(hb.HogBatchError, match="w_in is torch.float16"):
         trained().half().train_on(BATCH, 0.1)
     (module := trained()).w_out = torch.zeros(3, 20)
     with pytest.raises(hb.HogBatchError, match="w_out must have shape"):
+        module.train_on(BATCH, 0.1)
+    (module := trained()).w_in = torch.nn.Embedding(ROWS, 20).weight
+    with pytest.raises(hb.HogBatchError, match="w_in cannot be a Parameter"):
         module.train_on(BATCH, 0.1)
 
 
