@@ -5,11 +5,10 @@ import fcntl
 import os
 import stat
 
-import numpy as np
 import pytest
 
 import hogbatch_torch as hb
-from hogbatch_torch._corpus.cache import Entry, tidy
+from hogbatch_torch._corpus.cache import Entry, NewFile, tidy
 from hogbatch_torch._files.locks import Lock
 from hogbatch_torch._files.writing import atomic
 from hogbatch_torch._model.formats.run_folder import claim
@@ -62,11 +61,11 @@ def test_a_run_folder_has_one_user_and_keeps_no_trace_of_it(flock, tmp_path):
 @on(local_flock, nfs_flock, no_flock)
 def test_tidying_spares_a_cache_entry_in_use(flock, tmp_path):
     entry = Entry(hb.Config(data={"cache_dir": tmp_path}).data, "ids-used", "")
-    writing = entry.store("0.ids", [np.arange(4, dtype=np.int32)] * 2)
-    next(writing)
+    file = NewFile(entry, "0.ids")
+    record = file.append(b"ids")
     tidy(tmp_path, 0)
-    list(writing)
-    assert len(entry.load("0.ids")) == 32
+    file.commit([record])
+    assert [bytes(stored) for stored in entry.load("0.ids")] == [b"ids"]
 
 
 @on(local_flock, nfs_flock, no_flock)

@@ -80,6 +80,12 @@ def sources(folder):
 
 
 @pytest.fixture(scope="module")
+def model(sources):
+    """Of the same text, from one process."""
+    return hb.train(sources["one file"], **OPTIONS)
+
+
+@pytest.fixture(scope="module")
 def three(folder, sources, model):
     text = sources["one file"]
     model.save(folder / "earlier")

@@ -83,7 +83,7 @@ def test_benchmark_config_at_a_hundredth_of_its_size(tmp_path):
     settings = ["dim=8", "epochs=2", "threads=4", "eval.similarity=[]", "eval.analogy=[]"]
     figures = benchmark.measure(corpus, 9 * 34_000, settings, limit=100)
     assert figures["words"] == 2 * 25 * 9 * 34_000
-    assert figures["refused"] == 0 and figures["downloads"] < 2.1
+    assert figures["refused"] == 0 and figures["downloads"] < 1.05
 
 
 def test_token_is_neither_shown_nor_saved(start_hub, tmp_path):
