@@ -78,7 +78,8 @@ def test_continues_from_gensims_objects(kind, whole):
 
 
 @pytest.mark.parametrize("untrained", [slice(None), slice(100)], ids=["all", "half"])
-def test_output_rows_that_were_never_trained_are_not_frozen(model, tmp_path, untrained):
+def test_output_rows_that_were_never_trained_are_not_frozen(small_corpus, tmp_path, untrained):
+    model = hb.train(small_corpus, dim=20, **QUICK)
     earlier = copy.deepcopy(model)
     earlier.output_vectors[untrained] = 0
     earlier.export(tmp_path / "published.bin", "fasttext")
