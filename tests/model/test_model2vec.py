@@ -37,7 +37,13 @@ TEXTS = st.lists(
     st.lists(st.sampled_from(PIECES), max_size=12).map("".join), min_size=1, max_size=9
 )
 EVERYTHING = dict.fromkeys(CLEANUP_KEYS, True) | {"normalize": "NFKC"}
-CLEANUPS = [{}, {"lowercase": True}, {"split_punctuation": True, "normalize": "NFD"}, EVERYTHING]
+CLEANUPS = [
+    {},
+    {"lowercase": True},
+    {"split_punctuation": True, "normalize": "NFD"},
+    {"split_symbols": True},
+    EVERYTHING,
+]
 
 
 def load(folder):
