@@ -97,6 +97,7 @@ class Lookups:
 
     def _refuse_other_kind(self, unknown: Any) -> None:
         """7 is not "7", but whoever gives one means the other, and it must not be passed over."""
+        meant: int | str | None
         if self._contents.vocabulary.integers:
             is_id = isinstance(unknown, str) and re.fullmatch(r"-?[0-9]{1,40}", unknown)
             kind, meant = "ints", int(unknown) if is_id else None

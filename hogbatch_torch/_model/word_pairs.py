@@ -72,6 +72,11 @@ def _is_unrated_pair(row: list[str], columns: tuple[int, int, int]) -> bool:
     return 0 in columns and bool(first and second and _NO_RATING.fullmatch(cell))
 
 
+def _is_header(row: list[str], columns: tuple[int, int, int]) -> bool:
+    is_named = all(_pick(row, columns)) and all(_number(cell) is None for cell in row)
+    return is_named and not _NO_RATING.fullmatch(_pick(row, columns)[2])
+
+
 def parse_pairs(lines: list[tuple[str, str]], name: str) -> list[Pair]:
     """`lines` are (where, text)."""
     rows = _split([text for _, text in lines])
@@ -84,6 +89,11 @@ def parse_pairs(lines: list[tuple[str, str]], name: str) -> list[Pair]:
     pairs: list[Pair] = []
     for (where, text), row in list(zip(lines, rows, strict=True))[has_header:]:
         first, second, cell = _pick(row, columns)
+        if has_header and not pairs and _is_header(row, columns):
+            raise HogBatchError(
+                f"{where}: {text!r:.80} looks like a header, with a title or another line above "
+                "it. Remove what is above it, or begin those lines with #."
+            )
         if not first or not second or (rating := _number(cell)) is None:
             raise HogBatchError(
                 f"{where}: expected two words and a number, got {text!r:.80}. Mend or remove the "

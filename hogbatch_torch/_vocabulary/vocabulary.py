@@ -170,4 +170,6 @@ class Vocabulary:
                     "Mend or remove the line."
                 )
             counts[word] = int(count)
+        if not counts:
+            raise HogBatchError(f"{path} is empty, so it holds no vocabulary.")
         return cls.of(list(counts), list(counts.values()))

@@ -195,6 +195,13 @@ def test_first_pair_without_a_rating_is_no_header(tmp_path, rating):
         read_pairs(tmp_path / "set")
 
 
+@pytest.mark.parametrize("above", ["Ratings of 2024\n\n", "sep=,\n", "Pair,,Mean\n"])
+def test_a_title_above_the_header_is_named(tmp_path, above):
+    (tmp_path / "set").write_text(f"{above}a,b,score\ncat,dog,7\ncat,mat,3\ncup,dog,1.5\n")
+    with pytest.raises(hb.HogBatchError, match="looks like a header, with a title"):
+        read_pairs(tmp_path / "set")
+
+
 def test_bad_test_sets_are_named(tmp_path, ours):
     (tmp_path / "set").write_text("a b 1\nc d\n")
     with pytest.raises(hb.HogBatchError, match="set, line 2: expected two words and a number"):
@@ -210,7 +217,7 @@ def test_nothing_covered(model):
     assert math.isnan(model.evaluate_analogy().accuracy) and model.evaluate_analogy().coverage == 0
 
 
-def test_commands(tmp_path, ours):
+def test_commands(tmp_path, ours, one_thread):
     ours.export(path := tmp_path / "vectors.bin")
     best, score = ours.analogy("man", "king", "woman")[0]
     assert cli("analogy", path, "man", "king", "woman", "-n", 1).out == f"{score:.4f}\t{best}\n"

@@ -75,7 +75,7 @@ class _TextReader:
             if rows:
                 yield rows
         if word:
-            yield [(-1, word)]
+            yield [(number, word)]
 
     def _split(self, number: int, line: bytes) -> tuple[bytes, bytes]:
         word, _, numbers = line.strip().replace(b"\t", b" ").partition(b" ")
