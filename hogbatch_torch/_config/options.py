@@ -13,6 +13,8 @@ class DataOptions(TypedDict, total=False):
     split: str
     subset: str | None
     column: str | None
+    group_by: str | Sequence[str] | None
+    order_by: str | None
     format: Literal["text", "csv", "tsv", "jsonl", "parquet"] | None
     delimiter: str | None
     quoted: bool

@@ -104,7 +104,11 @@ class DataConfig(_Section):
     subset: str | None = None
     """The configuration of a hub data set that has several."""
     column: str | None = None
-    """The column that holds the text, if it is neither the only one nor named `text`."""
+    """The column that holds the text or item, if it is neither the only one nor named `text`."""
+    group_by: Annotated[list[str] | None, BeforeValidator(lambda v: _as_list(v) or None)] = None
+    """In a table with a row for each event, the column or columns that make a session."""
+    order_by: str | None = None
+    """With `group_by`, the column of numbers or times that orders the events of a session."""
     format: Literal["text", "csv", "tsv", "jsonl", "parquet"] | None = None
     """The format of the files, if their names do not tell it."""
     delimiter: str | None = Field(default=None, min_length=1, max_length=1)
@@ -398,6 +402,8 @@ def plain_values(config: Config) -> dict[str, Any]:
             value = without_secrets(value)
         elif isinstance(value, Locations) or key in ("eval.similarity", "eval.analogy"):
             value = [without_secrets(item) for item in value]
+        elif key == "data.group_by":
+            value = value and list(value)
         elif not isinstance(value, int | float):
             value = None
         values[key] = value

@@ -12,7 +12,7 @@ from .._files.decoding import COMPRESSED_SUFFIXES, first_invalid_byte
 from .._files.file import File, digest_of_copies
 from .._vocabulary.passage import Passage, joined
 from .file_parts import file_part, format_by_name
-from .part import Part, RawPassage, ready
+from .part import ChooseColumns, Columns, Part, RawPassage, ready
 
 _FEWEST_FILES = 256
 _LARGEST_SMALL_FILE = 1 << 16
@@ -43,6 +43,10 @@ class Bundle(Part):
             return
         yield from joined(self._one_by_one())
 
+    def columns(self, choose: ChooseColumns) -> Iterator[Columns]:
+        for part in self._parts():
+            yield from part.columns(choose)
+
     def content_digest(self) -> str:
         return digest_of_copies(self._files)
 
@@ -56,10 +60,14 @@ class Bundle(Part):
         return None if is_suspect or b"\0" in text or first_invalid_byte(text) is not None else text
 
     def _one_by_one(self) -> Iterator[Passage]:
+        for part in self._parts():
+            yield from part.passages(0, 1)
+            part.warn_of_skipped_rows()
+
+    def _parts(self) -> Iterator[Part]:
         for file in self._files:
             if part := file_part(file, self._config):
-                yield from part.passages(0, 1)
-                part.warn_of_skipped_rows()
+                yield part
             elif file.name not in self._skipped:
                 self._skipped.add(file.name)
                 log.warning(f"Skipped the binary file or archive {file.name}.")

@@ -11,7 +11,7 @@ import xxhash
 
 from .._config import DataConfig
 from .._errors import HogBatchError
-from .part import Part, RawPassage
+from .part import ChooseColumns, Columns, Part, RawPassage
 from .rows import BATCH_ROWS, arrow_errors, column_of_schema, column_passages
 
 
@@ -29,6 +29,8 @@ class DatasetPart(Part):
 
     def __init__(self, dataset: Any, config: DataConfig, name: str) -> None:
         self._dataset, self._column, self.name = dataset, config.column, name
+        if config.group_by:  # an event log reads it whole, and takes its own measure
+            return
         if isinstance(dataset, datasets.Dataset):
             self.most_pieces = max(1, len(dataset))
             self.size = dataset.data.nbytes * len(dataset) // max(1, dataset.data.num_rows)
@@ -37,6 +39,12 @@ class DatasetPart(Part):
             self.identity = f"{len(dataset)} {xxhash.xxh3_64_hexdigest(first)}"
         else:
             self.most_pieces = dataset.num_shards
+
+    def columns(self, choose: ChooseColumns) -> Iterator[Columns]:
+        batches = self._dataset.with_format("arrow").iter(16 * BATCH_ROWS)
+        with arrow_errors(self.name), contextlib.closing(batches):
+            for table in batches:
+                yield Columns([table[name] for name in choose(table.column_names)])
 
     def content_digest(self) -> str:
         digest = xxhash.xxh3_64(self.identity.encode())

@@ -34,12 +34,14 @@ class HubParquetFile(ParquetFile):
     Its own Parquet loader gives all row groups or opens the file for each, and a share needs some.
     """
 
-    def batches(self, groups: range) -> Iterator[pa.RecordBatch]:
-        with contextlib.closing(super().batches(groups)) as batches:  # type: ignore[type-var]
+    def batches(self, groups: range, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        with contextlib.closing(super().batches(groups, names, rows)) as batches:  # type: ignore[type-var]
             # `from_generator` would make a builder, which writes to the cache of `datasets`.
-            rows = ExamplesIterable(lambda: enumerate({"batch": batch} for batch in batches), {})
+            examples = ExamplesIterable(
+                lambda: enumerate({"batch": batch} for batch in batches), {}
+            )
             with _MAKING_A_STREAM:
-                stream = datasets.IterableDataset(rows)
+                stream = datasets.IterableDataset(examples)
             yield from (row["batch"] for row in stream)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import threading
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import PurePath
@@ -18,8 +19,14 @@ from .._native import ops
 from .._vocabulary.arrays import as_tensor
 from .._vocabulary.passage import Kind, Passage
 from .json_values import DECODER, Cursor, not_json, valid_unicode
-from .part import RawPassage, Replay, ready
-from .rows import column_of_rows, cut_into_passages, row_passages, warn_of_missing_cells
+from .part import ChooseColumns, Columns, RawPassage, Replay, ready
+from .rows import (
+    column_of_rows,
+    columns_of_rows,
+    cut_into_passages,
+    row_passages,
+    warn_of_missing_cells,
+)
 from .text_files import DecodedFile
 
 # A piece that ends with one of these ends within no number and no escape.
@@ -40,6 +47,13 @@ class _JsonRows(DecodedFile):
         super().__init__(file, config, divisible)
         self._missing, self._mutex = Counter[str](), threading.Lock()
         self._has_warned = False
+
+    @abstractmethod
+    def rows(self) -> Iterator[Any]:
+        """All of the file, by Python's parser."""
+
+    def columns(self, choose: ChooseColumns) -> Iterator[Columns]:
+        return columns_of_rows(self.rows(), choose, self.name)
 
     def warn_of_skipped_rows(self) -> None:
         for column, rows in () if self._has_warned else self._missing.items():

@@ -17,8 +17,15 @@ from .._console import log
 from .._errors import HogBatchError
 from .._files.writing import writing
 from .._vocabulary.passage import Passage
-from .part import Part, RawPassage, ready
-from .rows import column_of_rows, column_of_schema, column_passages, row_passages
+from .part import ChooseColumns, Columns, Part, RawPassage, ready
+from .rows import (
+    column_of_cells,
+    column_of_rows,
+    column_of_schema,
+    column_passages,
+    columns_of_rows,
+    row_passages,
+)
 
 _CELLS_PER_PASSAGE = 1 << 18
 _ROWS_PER_PASSAGE = 1 << 13
@@ -102,6 +109,19 @@ class ObjectPart(Part):
                 yield from column_passages(source.slice(start, _ROWS_PER_PASSAGE), self.name)
         else:
             yield from row_passages(_rows_of(self._sentences(source)), self._column, self.name)
+
+    def columns(self, choose: ChooseColumns) -> Iterator[Columns]:
+        source = self._source
+        if isinstance(source, pa.RecordBatch):
+            source = pa.table(source)
+        if isinstance(source, pa.Table):
+            return iter([Columns([source[name] for name in choose(source.column_names)])])
+        if not hasattr(source, "columns"):
+            return columns_of_rows(_rows_of(source), choose, self.name)
+        labels = {str(label): label for label in source.columns}
+        cells = [source[labels[name]] for name in choose(list(map(str, source.columns)))]
+        cells = [each.to_arrow() if hasattr(each, "to_arrow") else each for each in cells]  # Polars
+        return iter([Columns(list(map(column_of_cells, cells)))])
 
     def _walks(self, walks: np.ndarray) -> Iterator[Passage]:
         if walks.dtype.kind not in "iu" or walks.ndim != 2:

@@ -3,8 +3,10 @@
 import functools
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import pyarrow as pa
 
 from .._config import DataConfig
 from .._errors import HogBatchError
@@ -13,7 +15,15 @@ from .._vocabulary.passage import Passage
 RawPassage = Callable[[], Iterable[Passage]]
 """Bytes that have been fetched and cut. Calling it decodes and parses them, on any thread."""
 
+ChooseColumns = Callable[[Sequence[str]], list[str]]
+"""Given the names of a table's columns."""
 T = TypeVar("T")
+
+
+class Columns(NamedTuple):
+    cells: list[pa.ChunkedArray]
+    size: int = 0
+    """About how many of the part's bytes they came from, if that is known."""
 
 
 def ready(passages: Iterable[Passage]) -> Iterator[RawPassage]:
@@ -61,6 +71,13 @@ class Part(ABC):
     def passages(self, index: int, count: int) -> Iterator[Passage]:
         for raw in self.raw_passages(index, count):
             yield from raw()
+
+    def columns(self, choose: ChooseColumns) -> Iterator[Columns]:
+        """For a log of events: the chosen columns of a table, some rows at a time."""
+        raise HogBatchError(
+            f"data.group_by needs a table, and {self.name} is none. Give CSV, JSON Lines, Parquet "
+            "or a data frame, and set data.format if a file's name does not tell it."
+        )
 
     def warn_of_skipped_rows(self) -> None:  # noqa: B027
         """Called after each pass over the text."""

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import itertools
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,9 +16,14 @@ from .._errors import HogBatchError
 from .._files import separators as cutting
 from .._files.separators import TEXT, TOKEN_END, TOKENS, recut
 from .._vocabulary.passage import Kind, Passage
+from .part import ChooseColumns, Columns
 from .retrying import failure, is_from_network
 
 BATCH_ROWS = 4096
+LOG_ADVICE = (
+    "If each row is one event, set data.column to the item, data.group_by to the user or session, "
+    "and data.order_by to the time."
+)
 _ROWS_TO_FIND_COLUMN = 500
 _READY = (str, bytes, list)
 _END: Any = object()
@@ -46,20 +52,36 @@ def _matching(names: Sequence[str], wanted: str) -> list[str]:
     return exact or [name for name in names if str(name).strip().lower() == wanted.lower()]
 
 
+def _looks_like_a_log(names: Sequence[str]) -> bool:
+    sessions = re.compile(r"user|session|visit|customer|client|member|order|basket|cart|^[us]id$")
+    items = re.compile(
+        r"item|product|sku|asin|track|song|artist|movie|video|page|url|article|^[ip]id$"
+    )
+    return all(any(kind.search(str(name).lower()) for name in names) for kind in (sessions, items))
+
+
 def choose_column(
-    names: Sequence[str], wanted: str | None, where: str, textual: Collection[str] | None = None
+    names: Sequence[str],
+    wanted: str | None,
+    where: str,
+    textual: Collection[str] | None = None,
+    *,
+    key: str = "column",
+    holding: str = "text",
 ) -> str:
     """The wanted column in any letter case; or else `text`, or the only one that can be text."""
-    found = _matching(names, wanted or "text")
+    found = _matching(names, wanted or holding)
     if not found and not wanted:
         found = list(names if textual is None else textual)
     if len(found) == 1:
         return found[0]
-    problem = "cannot tell which column holds the text"
+    problem = f"cannot tell which column holds the {holding}"
     if wanted:
         problem = f"column {wanted!r} is {'ambiguous' if found else 'missing'}"
     listed = ", ".join(repr(name)[:60] for name in names[:50])
-    raise HogBatchError(f"{where}: {problem}. Set data.column to one of: {listed}.")
+    wants_text = key == "column" and holding == "text"
+    advice = f" {LOG_ADVICE}" if wants_text and _looks_like_a_log(names) else ""
+    raise HogBatchError(f"{where}: {problem}. Set data.{key} to one of: {listed}.{advice}")
 
 
 def _is_string(type_: pa.DataType) -> bool:
@@ -102,29 +124,35 @@ def column_passages(column: pa.Array | pa.ChunkedArray, where: str) -> Iterator[
         column = column.dictionary_decode()
     if column.null_count == len(column):
         return
-    kind: Kind
     if _is_string(column.type):
-        kind, lines = "text", _as_strings(column, where)
+        yield from _line_passages(_as_strings(column, where), "text", where)
     elif _is_list(column.type) and pa.types.is_null(column.type.value_type):
         return
     elif _is_list(column.type) and (
         pa.types.is_integer(column.type.value_type) or _is_string(column.type.value_type)
     ):
-        kind = "integers" if pa.types.is_integer(column.type.value_type) else "tokens"
-        tokens = _as_strings(column.flatten(), where)
-        lengths = column.value_lengths().fill_null(0).to_numpy()
-        if kind == "tokens" and _are_wrapped_sentences(tokens, lengths):
-            kind, lines = "text", tokens
+        tokens, lengths = column.flatten(), column.value_lengths().fill_null(0).to_numpy()
+        if _is_string(tokens.type) and _are_wrapped_sentences(_as_strings(tokens, where), lengths):
+            yield from _line_passages(tokens, "text", where)
         else:
-            lines = _join(tokens, lengths, TOKEN_END)
+            yield from token_passages(tokens, lengths, where)
     else:
         raise HogBatchError(
             f"{where} holds values of type {column.type}. Give strings, lists of strings or "
-            "lists of integers, or set data.column to a column that has them."
+            f"lists of integers, or set data.column to a column that has them. {LOG_ADVICE}"
         )
+
+
+def token_passages(tokens: pa.Array, lengths: np.ndarray, where: str) -> Iterator[Passage]:
+    """Of sentences that have these numbers of tokens."""
+    kind: Kind = "integers" if pa.types.is_integer(tokens.type) else "tokens"
+    return _line_passages(_join(_as_strings(tokens, where), lengths, TOKEN_END), kind, where)
+
+
+def _line_passages(lines: pa.Array, kind: Kind, where: str) -> Iterator[Passage]:
     end = (TEXT if kind == "text" else TOKENS).line_ends[0]
     data = _join(lines, [len(lines)], end)[0].as_buffer()
-    yield from cut_into_passages(b"".join([data, end]), kind, where)
+    return cut_into_passages(b"".join([data, end]), kind, where)
 
 
 def cut_into_passages(data: bytes, kind: Kind, where: str) -> Iterator[Passage]:
@@ -181,6 +209,38 @@ def column_of_rows(rows: Iterable[Any], wanted: str | None, where: str) -> str |
     return choose_column(names, wanted, where, textual) if sample else None
 
 
+def column_of_cells(cells: Any) -> pa.ChunkedArray:
+    """Cells of mixed types become text."""
+    try:
+        column = pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        column = pa.array([None if _is_null(cell) else str(cell) for cell in cells])
+    return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+
+
+def columns_of_rows(rows: Iterable[Any], choose: ChooseColumns, where: str) -> Iterator[Columns]:
+    """A row may leave a cell out, or spell its name in another letter case."""
+    rows, names = (row for row in rows if not _is_null(row)), None
+    while some := [copy.copy(row) for row in itertools.islice(rows, 16 * BATCH_ROWS)]:
+        if odd := [row for row in some if not isinstance(row, Mapping)]:
+            raise HogBatchError(
+                f"{where} holds {odd[0]!r:.60}, and data.group_by needs rows with named cells. "
+                "Give a table, or a dict for each event."
+            )
+        keys = list(dict.fromkeys(itertools.chain.from_iterable(some)))
+        names = names or choose(keys)
+        columns = []
+        for name in names:
+            cells = [row.get(name) for row in some]
+            for other in (key for key in keys if key != name and _matching([key], name)):
+                cells = [
+                    row.get(other) if cell is None else cell
+                    for row, cell in zip(some, cells, strict=True)
+                ]
+            columns.append(column_of_cells(cells))
+        yield Columns(columns)
+
+
 def warn_of_missing_cells(where: str, column: str, rows: int) -> None:
     log.warning(f"{where}: {rows:,} rows have no {column!r}, and count as empty.")
 
@@ -206,7 +266,7 @@ def _cells(
         elif not _is_null(row):
             raise HogBatchError(
                 f"{where} holds {row!r:.60}, where a string or a list of tokens should be. Give "
-                "one of those per sentence."
+                f"one of those per sentence. {LOG_ADVICE}"
             )
     if missing:
         on_missing(where, str(column), missing)
