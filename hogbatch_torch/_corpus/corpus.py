@@ -34,6 +34,7 @@ _CACHE_FORMAT = 2
 # The keys of `data` that decide which tokens a source yields.
 READING_KEYS = (
     *("split", "subset", "column", "format", "delimiter", "quoted", "encoding", "errors"),
+    *("group_by", "order_by"),
     *CLEANUP_KEYS,
 )
 

@@ -67,7 +67,8 @@ def _reader(file: File, config: DataConfig, start: str | None) -> type[FilePart]
 def file_part(file: File, config: DataConfig) -> Part | None:
     """None for a binary file that merely lies in a folder."""
     if file.one_shot and (config.format or format_by_name(file.name)) != "parquet":
-        return Spool(_reader(file, config, None)(file, config), scratch_folder(config.cache_dir))
+        part = _reader(file, config, None)(file, config)
+        return part if config.group_by else Spool(part, scratch_folder(config.cache_dir))
     if (config.format or format_by_name(file.name)) == "parquet":
         return _parquet_part(file, config)
     with decoding.opened(file) as (head, _, compressed):

@@ -101,6 +101,17 @@ def _location_parts(
 
 def open_source(config: DataConfig, written: Collection[Path] = ()) -> list[Part]:
     """Files in the `written` folders are left out."""
+    if config.order_by and not config.group_by:
+        raise HogBatchError("data.order_by orders the events of a session. Set data.group_by too.")
+    parts = _parts(config, written)
+    if not config.group_by:
+        return parts
+    from .event_log import EventLog
+
+    return [EventLog(parts, config)]
+
+
+def _parts(config: DataConfig, written: Collection[Path]) -> list[Part]:
     source = recognise_locations(config.source)
     if source is None:
         raise HogBatchError("No text to train on. Set data.source to a file, folder or URL.")
@@ -120,6 +131,6 @@ def open_source(config: DataConfig, written: Collection[Path] = ()) -> list[Part
         if isinstance(source, Part):
             return [source]
     part = ObjectPart(source, config)
-    if config.cache or isinstance(source, Iterator):
+    if (config.cache or isinstance(source, Iterator)) and not config.group_by:
         return [Spool(part, scratch_folder(config.cache_dir))]
     return [part]

@@ -75,7 +75,8 @@ class Fitting:
         if not start.words and not position.recent_pairs and not tally.wants_stop:
             log.warning(
                 f"Nothing was learnt: of the {position.epoch_words:,} words, no two stood in one "
-                "sentence after subsampling. Give a sentence per line, or set sample=0."
+                "sentence after subsampling. Give a sentence per line, or set sample=0. If each "
+                "row is one event of a log, set data.group_by and data.order_by."
             )
         self.saver.finish()
 

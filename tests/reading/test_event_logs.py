@@ -1,0 +1,193 @@
+"""Tables with a row for each event."""
+
+import datetime
+import gzip
+import random
+
+import datasets
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from helpers import TINY, cli, file_of, read, settings
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hogbatch_torch as hb
+from hogbatch_torch import _machine
+
+KEYS = {"column": "item", "group_by": "user", "order_by": "time"}
+LOG = pd.DataFrame(
+    [(10, "red shoe", 9), (2, "b", 100), (10, "c", 10), (2, "a", 20), (10, "a", 9), (7, "NZ", 1)],
+    columns=["user", "item", "time"],
+)
+SESSIONS = [["a", "b"], ["NZ"], ["red shoe", "a", "c"]]
+
+
+def written(write, name):
+    return lambda folder: write(folder / name) or folder / name
+
+
+def halves(folder):
+    LOG[:3].to_parquet(folder / "1.parquet")
+    file_of(folder, gzip.compress(LOG[3:].to_csv().encode()), "2.csv.gz")
+    return folder
+
+
+SOURCES = {
+    "CSV": written(LOG.to_csv, "a.csv"),
+    "CSV with a title and padding": lambda folder: file_of(
+        folder, "Clicks\n" + LOG.to_csv(sep=";", index=False).replace(";", " ; ") + ";;;\n", "a.csv"
+    ),
+    "Parquet": written(LOG.to_parquet, "a.parquet"),
+    "JSON Lines": written(lambda path: LOG.to_json(path, orient="records", lines=True), "a.jsonl"),
+    "JSON": written(lambda path: LOG.to_json(path, orient="records", indent=1), "a.json"),
+    "files of two formats": halves,
+    "pandas": lambda _: LOG,
+    "categories": lambda _: LOG.astype("category"),
+    "polars": lambda _: pl.from_pandas(LOG),
+    "arrow": lambda _: pa.table(LOG),
+    "data set": lambda _: datasets.Dataset.from_pandas(LOG),
+    "dicts": lambda _: (row for row in LOG.to_dict("records")),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_events_become_sessions_and_ties_keep_their_order(tmp_path, name):
+    assert read(SOURCES[name](tmp_path), **KEYS) == SESSIONS
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 3)] * 4), min_size=1), st.integers(1, 4), st.booleans())
+def test_sessions_are_those_of_a_stable_sort(rows, ranks, is_ordered):
+    table = pd.DataFrame(rows, columns=["user", "day", "time", "item"])
+    ordered = table.sort_values("time", kind="stable") if is_ordered else table
+    keys = KEYS | {"group_by": ["user", "day"], "order_by": "time" if is_ordered else None}
+    assert read(table, ranks, **keys) == list(ordered.groupby(["user", "day"]).item.agg(list))
+
+
+def test_each_session_is_in_one_share(tmp_path):
+    rng = random.Random(0)
+    rows = [(rng.randrange(300), f"i{number}", number) for number in range(3000)]
+    pd.DataFrame(rows, columns=LOG.columns).to_csv(path := tmp_path / "a.csv")
+    assert read(path, 4, **KEYS) == read(path, **KEYS) and len(read(path, 4, **KEYS)) == 300
+
+
+def order_of(tmp_path, times):
+    table = pd.DataFrame({"user": 1, "item": range(len(times)), "time": times})[::-1]
+    table.to_csv(tmp_path / "a.csv", index=False)
+    return list(map(int, read(tmp_path / "a.csv", **KEYS)[0]))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["-1", "9", "10", "1e3"],
+        ["9007199254740992", "9007199254740993"],
+        ["9,5", "10,25", "1.000,5"],
+        ["999.5", "1,000", "1,000,000"],
+        ["999", "1 000", "1\u202f000\u202f000"],
+        ["2023-12-31", "2024-01-01 09:00", "2024-01-01T10:00:00.5"],
+        ["2024-01-01T10:00:00+05:00", "2024-01-01T06:00:00Z"],
+        ["2024-01-01 10:00:00 +0530", "2024-01-01 05:00:00 UTC", "2023-12-31 23:00:00 -07"],
+        ["2024/9/30 9:00", "2024/9/30 10:00", "2024/10/1 0:00", "9999/12/31 0:00"],
+        ["02/01/2024", "13/01/2024", "01/02/2024"],
+        ["01/02/2024", "01/13/2024", "02/01/2024"],
+        ["31.12.99", "1.1.00 12:30:01,25", "1.1.00 12:30:01,3"],
+        ["1/13/24 12:05 AM", "1/13/24 9:05 AM", "1/13/24 12:05 PM", "1/13/24 1:05 PM"],
+        ["Jan 30, 2024", "2 February 2024", "01-Mar-24", "Mon, 01 Apr 2024 08:00:00"],
+        ["10/Oct/2000:13:55:36 -0700", "10/Nov/2000:13:55:36 -0700"],
+        ["9:59", "10:00:01"],
+    ],
+    ids=lambda times: times[-1],
+)
+def test_text_sorts_as_the_numbers_or_times_that_it_spells(tmp_path, times):
+    assert order_of(tmp_path, times) == list(range(len(times)))
+
+
+@pytest.mark.parametrize(
+    "times, message",
+    [
+        (
+            ["01/02/2024", "03/03/2024"],
+            "a.csv, row 2: '01/02/2024' .* ambiguous.* day or the month",
+        ),
+        (["24-01-13", "24-02-01"], "ambiguous.* year"),
+        (["13/01/2024", "01/14/2024"], "month first, and '13/01/2024' its day"),
+        (["1,234", "5"], "'1,234' .* ambiguous"),
+        (["2024-02-30", "2024-01-01"], "'2024-02-30' .* is no date"),
+        (["2024-01-01T10:00Z", "2024-01-01T11:00"], "has no time zone"),
+        (["2024-01-01 10:00", "11:00"], "has no date"),
+        (["1", "soon", "3"], "row 2: 'soon' .* is no number"),
+        (["monday", "tuesday"], "no number and no time"),
+    ],
+)
+def test_order_that_is_in_doubt_is_refused(tmp_path, times, message):
+    with pytest.raises(hb.HogBatchError, match=message):
+        order_of(tmp_path, times)
+
+
+def test_typed_times_and_ids_that_pandas_made_floats(messages):
+    times = [datetime.datetime(2024, 1, day) for day in (3, 2, 1, 4)]
+    table = pd.DataFrame({"user": 1, "item": [7, 8, None, 9], "time": [*times[:3], None]})
+    assert read(table, **KEYS) == [[8, 7]]
+    assert any("skipped 2 of 4 rows: 1 with no item, 1 with no time" in text for text in messages)
+
+
+def test_marks_of_missing_values_are_skipped_among_numbers_and_named_among_names(
+    tmp_path, messages
+):
+    rows = "user,item,time\n1,a,1\nNULL,b,2\n,c,3\n1, ,4\n1,NA,5\n1,d,NA\n"
+    assert read(file_of(tmp_path, rows, "a.csv"), **KEYS) == [["a", "NA"]]
+    said = " ".join(messages)
+    assert "skipped 4 of 6 rows" in said and "'NA' is taken as an id" in said
+
+
+def test_what_spreadsheets_and_pandas_leave_among_ids(tmp_path, messages):
+    rows = "user,item,time\nu,7.0,1\nu,7,2\nu,8,3\nu,007,4\nTotal,29,10\n"
+    assert read(file_of(tmp_path, rows, "a.csv"), **KEYS) == [["7", "7", "8", "007"]]
+    read(file_of(tmp_path, "user,item,time\n1,a,1\n2,a,1\n#REF!,a,1\n", "b.csv"), **KEYS)
+    assert any("'#REF!' is taken as an id" in text for text in messages)
+
+
+@pytest.mark.parametrize(
+    "source, keys, message",
+    [
+        ("CSV", {}, "cannot tell which column.*data.group_by.*data.order_by"),
+        ("Parquet", {"column": "user"}, "type int64.*data.group_by"),
+        (
+            "CSV",
+            KEYS | {"group_by": "visitor"},
+            "'visitor' is missing. Set data.group_by to one of",
+        ),
+        ("CSV", {"group_by": "user"}, "which column holds the item"),
+        ("pandas", {"order_by": "time"}, "Set data.group_by too"),
+        ("CSV", KEYS | {"format": "text"}, "needs a table"),
+        ("pandas", KEYS | {"column": "user"}, "both name 'user'"),
+    ],
+)
+def test_wrong_keys_get_advice(tmp_path, source, keys, message):
+    LOG.rename(columns={"item": "product"}).to_csv(path := tmp_path / "b.csv")
+    with pytest.raises(hb.HogBatchError, match=message):
+        read(
+            path if "column" not in keys and source == "CSV" else SOURCES[source](tmp_path), **keys
+        )
+
+
+def test_log_read_as_text_gets_advice(tmp_path, messages):
+    hb.train(LOG[1:], data={"column": "item"}, **TINY)
+    assert any("data.group_by" in text for text in messages)
+
+
+def test_log_that_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
+    path = file_of(tmp_path, "user,item,time\n" + "1,a,1\n" * 1_000_000 + "broken\n", "a.csv")
+    monkeypatch.setattr(_machine, "memory_limit", lambda: 100_000_000)
+    with pytest.raises(hb.HogBatchError, match=r"Sorting the 1,000,0\d\d or so events.* needs 0.1"):
+        read(path, **KEYS)
+
+
+def test_command_trains_on_a_log_and_stores_its_keys(tmp_path):
+    data = {f"data.{key}": value for key, value in KEYS.items()} | {"data.group_by": "[user]"}
+    options = settings(output=tmp_path / "run", **TINY, **data)
+    assert cli("train", f"data.source={SOURCES['CSV'](tmp_path)}", *options).code == 0
+    model = hb.load(tmp_path / "run")
+    assert "red shoe" in model and model.config.data.group_by == ["user"]
