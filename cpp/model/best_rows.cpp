@@ -76,15 +76,19 @@ VECTOR_CODE Floats8 larger(const Floats8& a, const Floats8& b) {
 }
 
 // For x <= 0, within three parts in a million: 2 to a whole number, times a series for the rest.
-VECTOR_CODE Floats8 exponential(const Floats8& x) {
+// Each operation waits for the one before, so several vectors go through them together.
+template <int kCount>
+VECTOR_CODE void exponentiate(Floats8 (&x)[kCount]) {
   constexpr float kRounding = 0x1.8p23f + 127;  // leaves a float's exponent in the lowest bits
-  const Floats8 power = larger(x * 1.44269504f, Floats8{} - 126), rounded = power + kRounding;
-  const Floats8 rest = power - (rounded - kRounding);
-  Floats8 series = Floats8{} + 0.00133335581f;
-  for (const float term : {0.00961812911f, 0.0555041087f, 0.240226507f, 0.693147181f, 1.f}) {
-    series = series * rest + term;
+  Floats8 rest[kCount], series[kCount];
+  UNROLL for (int i = 0; i < kCount; ++i) rest[i] = larger(x[i] * 1.44269504f, Floats8{} - 126);
+  UNROLL for (int i = 0; i < kCount; ++i) x[i] = rest[i] + kRounding;
+  UNROLL for (int i = 0; i < kCount; ++i) rest[i] -= x[i] - kRounding;
+  UNROLL for (int i = 0; i < kCount; ++i) series[i] = Floats8{} + 0.00133335581f;
+  UNROLL for (const float term : {0.00961812911f, 0.0555041087f, 0.240226507f, 0.693147181f, 1.f}) {
+    UNROLL for (int i = 0; i < kCount; ++i) series[i] = series[i] * rest[i] + term;
   }
-  return series * (Floats8)((Ints8)rounded << 23);
+  UNROLL for (int i = 0; i < kCount; ++i) x[i] = series[i] * (Floats8)((Ints8)x[i] << 23);
 }
 
 VECTOR_CODE bool any_above(const Floats8 (&scores)[kVectors], const Floats8 (&bars)[kVectors]) {
@@ -129,14 +133,26 @@ float keep(Hit hit, size_t wanted, std::vector<Hit>& best) {
   return best.front().score;
 }
 
-VECTOR_CODE void add_to_totals(Panel& panel, const Floats8 (*scores)[kVectors], int64_t count) {
+VECTOR_CODE void add_to_totals(Panel& panel, Floats8 (*scores)[kVectors], int64_t count) {
+  constexpr int kTogether = 4;
+  static_assert(kRowsPerTile % kTogether == 0);
   for (int v = 0; v < kVectors; ++v) {
+    for (int64_t r = count; r % kTogether; ++r) scores[r][v] = Floats8{} + kNone;
     Floats8 highest = panel.highest[v], total = {};
-    for (int64_t r = 0; r < count; ++r) highest = larger(scores[r][v], highest);
-    for (int64_t r = 0; r < count; ++r) total += exponential(scores[r][v] - highest);
-    const Floats8 shrinkage = exponential(panel.highest[v] - highest);
+    for (int64_t r = 0; r < count; r += kTogether) {
+      highest = larger(highest, larger(larger(scores[r][v], scores[r + 1][v]),
+                                       larger(scores[r + 2][v], scores[r + 3][v])));
+    }
+    for (int64_t r = 0; r < count; r += kTogether) {
+      Floats8 terms[kTogether];
+      UNROLL for (int i = 0; i < kTogether; ++i) terms[i] = scores[r + i][v] - highest;
+      exponentiate(terms);
+      total += (terms[0] + terms[1]) + (terms[2] + terms[3]);
+    }
+    Floats8 shrinkage[] = {panel.highest[v] - highest};
+    exponentiate(shrinkage);
     double* const totals = panel.totals + v * kLanes;
-    for (int i = 0; i < kLanes; ++i) totals[i] = totals[i] * shrinkage[i] + total[i];
+    for (int i = 0; i < kLanes; ++i) totals[i] = totals[i] * shrinkage[0][i] + total[i];
     panel.highest[v] = highest;
   }
 }
