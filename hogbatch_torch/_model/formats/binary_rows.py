@@ -115,7 +115,7 @@ def map_rows(file: BinaryIO, start: int, shape: tuple[int, ...], dtype: np.dtype
 
 def must_map(name: object, size: int) -> bool:
     """Whether so many bytes of a file are too many to read. If so, it warns of what that risks."""
-    if size <= (limit := memory_limit()):
+    if 2 * size <= (limit := memory_limit()):  # using a model takes memory too
         return False
     log.warning(
         f"{name} needs {size / 1e9:,.2f} GB of memory, and this process may use {limit / 1e9:,.2f} "
