@@ -62,7 +62,7 @@ class Predictions(Ranker):
             answers = self._best_for_each(means, w_out, topn, allowed, excluded, **options)
         else:
             pairs = zip(probabilities, excluded.arrays(), strict=True)
-            answers = [self._best(row.numpy(), topn, allowed, left_out) for row, left_out in pairs]
+            answers = [self._best(p.numpy(), topn, allowed, rows.tolist()) for p, rows in pairs]
         for number in np.flatnonzero(~means.numpy().any(1)).tolist():
             answers[number] = []
         return answers

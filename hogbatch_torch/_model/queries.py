@@ -108,7 +108,8 @@ class Queries(Ranker):
         has the only words that may be answers, and `exclude` those that may not. A query of zeros
         has no neighbours.
         """
-        query, excluded = self._query(positive, negative), [words_of(exclude, "`exclude`")]
+        query = self._query(positive, negative)
+        excluded = None if exclude is None else [words_of(exclude, "`exclude`")]
         return self._nearest([query], topn, restrict_vocab, among, excluded)[0]
 
     def most_similar_batch(
@@ -173,20 +174,21 @@ class Queries(Ranker):
         if restrict_vocab is not None:
             restrict_vocab = check_count("restrict_vocab", restrict_vocab, 1)
         topn, matrix = check_count("topn", topn, 0), self._first_vectors(restrict_vocab)
-        allowed, excluded = self._allowed(among), self._excluded(exclude, len(queries))
-        directions = np.array([query.direction for query in queries], np.float32)
+        allowed, left_out = self._allowed(among), [query.asked for query in queries]
+        if exclude is not None:
+            excluded = self._excluded(exclude, len(queries)).arrays()
+            left_out = [own + rows.tolist() for own, rows in zip(left_out, excluded, strict=True)]
+        directions = torch.from_numpy(np.array([q.direction for q in queries], np.float32))
         if len(queries) < FEWEST_FOR_A_BATCH:
-            answers = []
-            for query, direction, rows in zip(queries, directions, excluded.arrays(), strict=True):
-                cosines = ops._cosines(matrix, torch.from_numpy(direction)).numpy()
-                answers.append(self._best(cosines, topn, allowed, np.append(rows, query.asked)))
+            answers = [
+                self._best(ops._cosines(matrix, directions[number]).numpy(), topn, allowed, rows)
+                for number, rows in enumerate(left_out)
+            ]
         else:
-            asked = torch.tensor([row for q in queries for row in q.asked], dtype=torch.int32)
-            excluded = excluded.beside(RowLists.of_lengths([len(q.asked) for q in queries], asked))
+            rows = torch.tensor([row for some in left_out for row in some], dtype=torch.int32)
+            lists = RowLists.of_lengths(list(map(len, left_out)), rows)
             scales = 1 / torch.linalg.vector_norm(matrix, dim=1).clamp(min=_SHORTEST)
-            answers = self._best_for_each(
-                torch.from_numpy(directions), matrix, topn, allowed, excluded, scales=scales
-            )
+            answers = self._best_for_each(directions, matrix, topn, allowed, lists, scales=scales)
         zeros = [number for number, query in enumerate(queries) if not query.direction.any()]
         if any(queries[number].asked != [-1] for number in zeros):  # `_terms` tells of that one
             which = "The query is" if len(queries) == 1 else f"{len(zeros):,} of the queries are"

@@ -74,7 +74,7 @@ class Ranker(Lookups):
         return RowLists.of_lengths(lengths, torch.from_numpy(self._find(words))), words
 
     def _best(
-        self, scores: np.ndarray, topn: int, allowed: np.ndarray | None, excluded: np.ndarray
+        self, scores: np.ndarray, topn: int, allowed: np.ndarray | None, excluded: list[int]
     ) -> Ranking:
         """Of one query's scores for the first words. Equal scores keep the words' order."""
         rows = None if allowed is None else np.flatnonzero(allowed[: len(scores)])
@@ -84,7 +84,7 @@ class Ranker(Lookups):
         )
         places = np.flatnonzero(candidates >= lowest)
         places = places[np.argsort(-candidates[places], kind="stable")[:count]]
-        best, left_out = places if rows is None else rows[places], set(excluded.tolist())
+        best, left_out = places if rows is None else rows[places], set(excluded)
         found = zip(best.tolist(), scores[best].tolist(), strict=True)
         return [(self.words[row], score) for row, score in found if row not in left_out][:topn]
 
