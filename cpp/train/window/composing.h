@@ -7,10 +7,9 @@
 namespace hogbatch::CPU_CAPABILITY {
 namespace {
 
-constexpr int kComposedStrip = 8;
-
-FLATTEN void compose(const Composition& word) {
-  for_columns<kComposedStrip>(word.dim, [&](auto columns) INLINE {
+FLATTEN void compose(const Composition& given) {
+  const Composition word = given;  // a copy, which no store can change
+  for_columns<kWideStrip>(word.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
     Vec sum[U];
     UNROLL for (int u = 0; u < U; ++u) sum[u] = Vec(0.f);
@@ -24,8 +23,9 @@ FLATTEN void compose(const Composition& word) {
   });
 }
 
-FLATTEN void spread(const Composition& word) {
-  for_columns<kComposedStrip>(word.dim, [&](auto columns) INLINE {
+FLATTEN void spread(const Composition& given) {
+  const Composition word = given;
+  for_columns<kWideStrip>(word.dim, [&](auto columns) INLINE {
     constexpr int U = columns.count;
     Vec change[U];
     UNROLL for (int u = 0; u < U; ++u) {

@@ -46,18 +46,28 @@ struct Columns {
   int64_t start;
   int64_t partial_lanes = 0;
 
+  // Hidden from GCC, which would otherwise give each vector's offset a register or a stack slot.
+  template <typename Float>
+  INLINE Float* at(Float* row) const {
+    Float* first = row + start;
+    if constexpr (Count > 2) asm("" : "+r"(first));
+    return first;
+  }
   INLINE Vec load(const float* row, int i) const {
-    return Partial ? Vec::loadu(row + start, partial_lanes) : Vec::loadu(row + start + i * kLanes);
+    return Partial ? Vec::loadu(at(row), partial_lanes) : Vec::loadu(at(row) + i * kLanes);
   }
   INLINE void store(float* row, int i, Vec value) const {
-    Partial ? value.store(row + start, partial_lanes) : value.store(row + start + i * kLanes);
+    Partial ? value.store(at(row), partial_lanes) : value.store(at(row) + i * kLanes);
   }
   INLINE void add(float* row, int i, Vec value) const { store(row, i, load(row, i) + value); }
   INLINE void prefetch(const float* row) const {
     if (Count * kLanes < 16 && start % 16 != 0) return;  // once per cache line
-    UNROLL for (int i = 0; i < Count * kLanes; i += 16) __builtin_prefetch(row + start + i, 1);
+    UNROLL for (int i = 0; i < Count * kLanes; i += 16) __builtin_prefetch(at(row) + i, 1);
   }
 };
+
+// As many vectors as stay in 16 registers, which is a whole row of the usual length.
+constexpr int kWideStrip = 13;
 
 // Covers `dim` columns with calls of body(Columns), each at most Width vectors wide.
 template <int Width, typename Body>
