@@ -30,10 +30,12 @@ std::vector<std::span<const int32_t>> split_into_tasks(std::span<const int32_t> 
   const size_t draws =
       (sampling.window / sampling.batch_size + 1) * std::max<int64_t>(sampling.negative, 1);
   const size_t length = std::clamp<size_t>((1 << 22) / draws, 16, 4096);
+  constexpr size_t kLongestSearch = 512;  // since one thread does it, while the others wait
   std::vector<std::span<const int32_t>> tasks;
   while (ids.size() > 2 * length) {
     const auto from = ids.begin() + length;
-    const size_t size = std::find(from, from + length, kSentenceEnd) - ids.begin();
+    const size_t size =
+        std::find(from, from + std::min(length, kLongestSearch), kSentenceEnd) - ids.begin();
     tasks.push_back(ids.first(size));
     ids = ids.subspan(size);
   }
