@@ -11,6 +11,7 @@
 // hogbatch_torch/_reference.py has the plain version of each step.
 #include "train/window/kernel.h"
 
+#include "train/window/cbow_batch.h"
 #include "train/window/composing.h"
 #include "train/window/gradients.h"
 #include "train/window/skipgram.h"
@@ -106,6 +107,7 @@ const Kernel kernel{C10_STRINGIZE(CPU_CAPABILITY),
                     hogbatch_step,
                     hogwild_step,
                     cbow_step,
+                    cbow_batch,
                     tree_step,
                     compose,
                     spread};

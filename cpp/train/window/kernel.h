@@ -39,6 +39,24 @@ constexpr int64_t scratch_floats(int64_t dim, int64_t num_in, int64_t num_out) {
 // Updates the rows in place and returns the loss summed over the step's pairs, if it is wanted.
 using StepFunction = float (*)(const Step&);
 
+constexpr int kWindowsPerBatch = 8;
+
+struct CbowWindow {
+  float* const* words;  // rows of w_in: the contexts, and among them the target's own
+  int32_t num_contexts;
+  int32_t own;
+  float* target;  // its row of w_out
+  const float* upcoming_context;
+  const float* upcoming_target;
+};
+
+// See Note [Batches of windows].
+struct CbowBatch {
+  const CbowWindow* windows;
+  int64_t count;
+  Step shared;  // it has no inputs, its outputs are the negatives, and as many are upcoming
+};
+
 // One word and the rows that it is composed of. See Note [Composed words].
 struct Composition {
   float* const* rows;  // kRowsAhead more follow them, to prefetch
@@ -56,6 +74,7 @@ struct Kernel {
   StepFunction hogbatch;
   StepFunction hogwild;
   StepFunction cbow;
+  float (*cbow_batch)(const CbowBatch&);
   StepFunction tree;                    // as hogbatch, where no row of `out` is named twice
   void (*compose)(const Composition&);  // word = before = scale * sum(rows)
   void (*spread)(const Composition&);   // each row += word - before
