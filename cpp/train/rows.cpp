@@ -5,9 +5,6 @@
 namespace hogbatch {
 namespace {
 
-// Equal changes, however many, count as this many. From 2 upwards an error would never shrink.
-constexpr float kMostOvershoot = 1.5f;
-
 // Adds copy - shared to `sum`, and returns its squared length.
 float add_change(const float* copy, const float* shared, std::span<float> sum) {
   float square = 0;
@@ -35,6 +32,7 @@ Rows::Rows(const Table& table, int64_t thread, int64_t most_per_step)
       hot_(table.hot),
       frozen_(table.frozen),
       spare_(table.frozen ? most_per_step * table.matrix.dim : 0) {
+  if (frozen_) std::fill_n(spare_.get(), most_per_step * dim(), 0.f);
   for (const int64_t id : hot_) {
     std::copy_n(table.matrix.row(id), table.matrix.dim, find(id));
   }
@@ -65,8 +63,8 @@ void merge_private_rows(const Table& table, std::span<const int64_t> threads) {
         apart += add_change(table.copy_of(thread).row(place), shared, sum);
       }
       // Equal to `apart` for changes at right angles, and n times as much for n equal ones.
-      const float together = squared_length(sum), allowed = kMostOvershoot * apart;
-      const float scale = together > allowed ? allowed / together : 1;
+      const float together = squared_length(sum);
+      const float scale = together > apart ? apart / together : 1;
       for (size_t d = 0; d < sum.size(); ++d) shared[d] += scale * sum[d];
     }
   });

@@ -54,7 +54,7 @@ def test_private_rows_are_added_but_do_not_overshoot(threads):
     assert merged[1:].any(1).all()
 
     total, apart = changes[:, 0].sum(0), changes[:, 0].square().sum()
-    torch.testing.assert_close(merged[0], total * min(1, 1.5 * apart / total.square().sum()))
+    torch.testing.assert_close(merged[0], total * min(1, apart / total.square().sum()))
 
 
 @pytest.mark.parametrize("method", [*METHODS, {"step": "hogwild"}], ids=str)
