@@ -22,11 +22,14 @@ SANITIZE = []
 if os.environ.get("HOGBATCH_SANITIZE"):
     SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"]
 
+IS_GCC = "clang" not in get_cxx_compiler()
 # Otherwise GCC turns the zeroing of a few vectors into a memset, which takes longer to start.
-STEP_FLAGS = ["-fno-tree-loop-distribute-patterns"] if "clang" not in get_cxx_compiler() else []
+STEP_FLAGS = ["-fno-tree-loop-distribute-patterns"] if IS_GCC else []
 AVX2 = ["-mavx2", "-mfma", "-mf16c", "-mprfchw"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
 VNNI = [*AVX512, "-mavx512vnni", "-mprefer-vector-width=512"]
+# Otherwise GCC takes a factor through an integer register on its way to a broadcast.
+VNNI += ["-mtune-ctrl=^inter_unit_moves_to_vec,^inter_unit_moves_from_vec"] if IS_GCC else []
 
 
 def window_kernel(name, *flags):
@@ -42,6 +45,7 @@ VARIANTS_BY_MACHINE = {
     "x86_64": [
         window_kernel("AVX2", *AVX2),
         block_backend("avx2", 8, *AVX2),
+        block_backend("avxvnni", 8, *AVX2, "-mavxvnni"),
         window_kernel("AVX512", *AVX512),
         block_backend("vnni", 16, *VNNI),
         block_backend("amx", 16, *VNNI, "-mamx-tile", "-mamx-int8"),

@@ -85,11 +85,9 @@ def _(
 
 
 @torch.library.register_fake("hogbatch::_sample_blocks")
-def _(
-    ids: torch.Tensor, *tables: Any, block_negatives: int = 1, **rest: Any
-) -> tuple[torch.Tensor, ...]:
-    words, blocks = (torch.library.get_ctx().new_dynamic_size() for _ in range(2))
-    shapes = [(words, 4), (blocks, block_negatives)]
+def _(ids: torch.Tensor, *tables: Any, **settings: Any) -> tuple[torch.Tensor, ...]:
+    words, blocks, negatives = (torch.library.get_ctx().new_dynamic_size() for _ in range(3))
+    shapes = [(words, 4), (blocks, negatives)]
     return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
 
 

@@ -35,13 +35,14 @@ ChunkJob checked_chunk(const Arguments& arguments) {
   const Sampling sampling{
       .keep = keep,
       .noise = slots,
+      .cbow = arguments["cbow"].toBool(),
       .window = window,
       .shrink_window = arguments["shrink_window"].toBool(),
       .negative = arguments.integer("negative", 0, kLargestSetting),
       .batch_size = std::min(arguments.integer("batch_size", 1, 2 * kLargestSetting), 2 * window),
       .share_negatives = arguments.integer("share_negatives", 1, kLargestSetting),
       .block_words = arguments.integer("block_words", 1, kLargestBlock),
-      .block_negatives = arguments.integer("block_negatives", 1, kLargestBlock)};
+      .block_negatives = arguments.integer("block_negatives", 1, kLargestSetting)};
   return {ids, sampling, static_cast<uint64_t>(arguments["seed"].toInt())};
 }
 
@@ -92,24 +93,21 @@ Table checked_table(const Arguments& arguments, const std::string& side, const M
 ChunkResult train_by_method(const Arguments& arguments, const Table& in, const Table& out,
                             const ChunkJob& chunk) {
   const std::string_view step = arguments.text("step");
-  const bool cbow = arguments["cbow"].toBool();
   TORCH_CHECK(chunk.sampling.negative > 0 || !out.lists.empty(),
               "negative must be 1 or more where there is no tree, got 0");
   if (step == "block") {
     TORCH_CHECK(out.lists.empty(), "the block step has no hierarchical softmax");
-    TORCH_CHECK(in.matrix.dim % kFloatsPerLine == 0,
-                "the block step needs rows padded to a multiple of ", kFloatsPerLine, ", got ",
+    const BlockBackend& backend = open_backend(arguments.text("backend"));
+    TORCH_CHECK(in.matrix.dim % backend.lanes == 0,
+                "the block step needs rows padded to a multiple of ", backend.lanes, ", got ",
                 in.matrix.dim);
-    return train_blocks(open_backend(arguments.text("backend")), cbow, in, out, chunk);
+    return train_blocks(backend, in, out, chunk);
   }
-  const Kernel& kernel = active_kernel();
-  if (step == "window") {
-    const StepFunction skipgram = chunk.sampling.negative ? kernel.hogbatch : kernel.tree;
-    return train_windows(cbow ? kernel.cbow : skipgram, cbow, in, out, chunk);
-  }
-  TORCH_CHECK(step == "hogwild", "step must be block, window or hogwild, got ", step);
-  TORCH_CHECK(!cbow && chunk.sampling.batch_size == 1, "hogwild is skip-gram with batch_size 1");
-  return train_windows(kernel.hogwild, cbow, in, out, chunk);
+  const bool hogwild = step == "hogwild";
+  TORCH_CHECK(hogwild || step == "window", "step must be block, window or hogwild, got ", step);
+  TORCH_CHECK(!hogwild || (!chunk.sampling.cbow && chunk.sampling.batch_size == 1),
+              "hogwild is skip-gram with batch_size 1");
+  return train_windows(active_kernel(), hogwild, in, out, chunk);
 }
 
 // Returns the loss of a sample of the steps, the pairs that it is summed over, and the words read.
@@ -163,31 +161,34 @@ std::vector<Tensor> sample_windows(const Arguments& arguments) {
 }
 
 // What the block step would train on. For each kept word: its id, the positions where its window
-// begins and ends, and the number of its block. For each block: its negatives.
+// begins and ends, and the number of its block. For each block: its negatives, padded with -1.
 std::vector<Tensor> sample_blocks(const Arguments& arguments) {
   const ChunkJob chunk = checked_chunk(arguments);
-  std::vector<int64_t> words, negatives;
-  int64_t earlier_words = 0, blocks = 0;
+  std::vector<int64_t> words;
+  std::vector<std::vector<int32_t>> negatives;
+  int64_t earlier_words = 0, most_negatives = 0;
   BlockPlan plan;
   for (uint64_t task = 0; const auto ids : split_into_tasks(chunk.ids, chunk.sampling)) {
     plan.draw(ids, chunk.sampling, Random(chunk.seed, task++));
     for (const PlannedBlock& block : plan.blocks) {
       for (int32_t at = block.words.begin; at < block.words.end; ++at) {
-        words.insert(words.end(), {plan.text.words[at], earlier_words + plan.windows[at].begin,
-                                   earlier_words + plan.windows[at].end, blocks});
+        const Positions window = plan.window(at, block.reach);
+        words.insert(words.end(), {plan.text.words[at], earlier_words + window.begin,
+                                   earlier_words + window.end, std::ssize(negatives)});
       }
-      negatives.insert(negatives.end(), block.negatives.begin(), block.negatives.end());
-      ++blocks;
+      const auto first = plan.negatives.begin() + block.negatives.begin;
+      negatives.emplace_back(first, first + block.negatives.size());
     }
     earlier_words += plan.text.words.size();
+    most_negatives = std::max<int64_t>(most_negatives, plan.most_negatives);
   }
-  const auto as_tensor = [](const std::vector<int64_t>& values, int64_t rows, int64_t columns) {
-    Tensor tensor = at::empty({rows, columns}, at::kLong);
-    std::ranges::copy(values, tensor.mutable_data_ptr<int64_t>());
-    return tensor;
-  };
-  return {as_tensor(words, earlier_words, 4),
-          as_tensor(negatives, blocks, chunk.sampling.block_negatives)};
+  Tensor word_table = at::empty({earlier_words, 4}, at::kLong);
+  std::ranges::copy(words, word_table.mutable_data_ptr<int64_t>());
+  Tensor negative_table = at::full({std::ssize(negatives), most_negatives}, -1, at::kLong);
+  for (int64_t block = 0; const auto& row : negatives) {
+    std::ranges::copy(row, negative_table.mutable_data_ptr<int64_t>() + block++ * most_negatives);
+  }
+  return {word_table, negative_table};
 }
 
 Tensor alias_table(const Tensor& weights) {
@@ -216,9 +217,9 @@ std::vector<std::string> backend_names() {
 
 }  // namespace
 
-#define SAMPLING                                                                  \
-  "*, int seed, int window, bool shrink_window, int negative, int batch_size=1, " \
-  "int share_negatives=1, int block_words=1, int block_negatives=1"
+#define SAMPLING                                                                 \
+  "*, int seed, int window, bool shrink_window, int negative, bool cbow=False, " \
+  "int batch_size=1, int share_negatives=1, int block_words=1, int block_negatives=1"
 #define TEXT "Tensor ids, Tensor keep, Tensor noise, "
 
 TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
@@ -228,7 +229,7 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
         "Tensor(d!)? copies_out=None, Tensor? hot_out=None, Tensor? places_out=None, "
         "Tensor? frozen_in=None, Tensor? frozen_out=None, Tensor? offsets_in=None, "
         "Tensor? lists_in=None, Tensor? offsets_out=None, Tensor? lists_out=None, " SAMPLING
-        ", str step, bool cbow, str backend, float lr_start, float lr_end) -> Tensor",
+        ", str step, str backend, float lr_start, float lr_end) -> Tensor",
         {compilable});
   m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});
   m.def("_sample_blocks(" TEXT SAMPLING ") -> (Tensor, Tensor)", {compilable});

@@ -30,6 +30,12 @@ bool has_amx() {
   return __get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) && (edx & kTileAndInt8) == kTileAndInt8;
 }
 
+bool has_avx_vnni() {
+  constexpr unsigned kAvxVnni = 1 << 4;
+  unsigned eax, ebx, ecx, edx;
+  return __get_cpuid_count(7, 1, &eax, &ebx, &ecx, &edx) && (eax & kAvxVnni);
+}
+
 // Linux lends a process the tile registers only on request, which then holds for all its threads.
 bool may_use_amx() {
   constexpr int kRequestPermission = 0x1023, kTileData = 18;
@@ -49,6 +55,7 @@ Available ask_cpu() {
   if (avx2) found.kernels.push_back(&AVX2::kernel);
   if (vnni && has_amx()) found.backends.push_back(&amx::backend);
   if (vnni) found.backends.push_back(&vnni::backend);
+  if (avx2 && has_avx_vnni()) found.backends.push_back(&avxvnni::backend);
   if (avx2) found.backends.push_back(&avx2::backend);
 #elif defined(__aarch64__)
   found.kernels.push_back(&NEON::kernel);

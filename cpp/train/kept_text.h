@@ -15,13 +15,14 @@ struct Sampling {
   // the table small enough to stay in the cache.
   std::span<const float> keep;
   std::span<const AliasSlot> noise;
+  bool cbow;
   int64_t window;
   bool shrink_window;
   int64_t negative;
   int64_t batch_size;       // the most contexts of a window step
   int64_t share_negatives;  // see Note [Sharing negatives]
   int64_t block_words;
-  int64_t block_negatives;
+  int64_t block_negatives;  // where no sentence ends; for CBOW, in each part of a block
 
   int32_t draw_reach(Random& random) const {
     return shrink_window ? 1 + random.below(window) : window;

@@ -7,7 +7,6 @@
 #include <vector>
 
 #include "common/row_lists.h"
-#include "train/block/block.h"
 #include "train/buffers.h"
 
 namespace hogbatch {
@@ -34,8 +33,9 @@ struct Table {
 // Hot rows would move from one core's cache to another's all the time. Each
 // thread therefore trains its own copy of them, and the changes are merged after the chunk.
 // Changes that point different ways are separate lessons: their mean would slow learning, so they
-// are added. Changes that agree are one correction made many times: their sum would overshoot, so
-// it is scaled down by how far they agree.
+// are added. Changes that agree are one correction made many times, so they are averaged. Any more
+// than that overshoots, and each merge would hand a row's noise on to the next with its sign
+// turned.
 class Rows {
  public:
   Rows(const Table& table, int64_t thread, int64_t most_per_step);
@@ -54,12 +54,11 @@ class Rows {
 
   int64_t dim() const { return homes_[kPrivate].dim; }
 
-  // The update of a frozen row goes to a row that nobody reads.
-  float* destination(int64_t id) const { return frozen_ && frozen_[id] ? spare_.get() : find(id); }
+  bool has_frozen() const { return frozen_; }
+  bool is_frozen(int64_t id) const { return frozen_ && frozen_[id]; }
 
-  BlockRow for_block(int32_t id, int32_t upcoming, float occurrences) const {
-    return {find(id), find(id), destination(id), find(upcoming), occurrences};
-  }
+  // The update of a frozen row goes to a row that nobody reads.
+  float* destination(int64_t id) const { return is_frozen(id) ? spare_.get() : find(id); }
 
   // Points each frozen row of a step at a copy that is thrown away.
   void shield_frozen(std::span<float*> rows) {

@@ -6,7 +6,9 @@
 #include <cmath>
 #include <optional>
 
-#include "train/block/worker.h"
+#include "train/block/cbow_worker.h"
+#include "train/block/skipgram_worker.h"
+#include "train/window/cbow_worker.h"
 #include "train/window/worker.h"
 
 namespace hogbatch {
@@ -78,18 +80,24 @@ double train_batch(StepFunction function, Matrix w_in, Matrix w_out, const Batch
   return at::parallel_reduce(0, batch.size, kStepsWorthAThread, 0.0, take_steps, std::plus<>());
 }
 
-ChunkResult train_windows(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
+ChunkResult train_windows(const Kernel& kernel, bool hogwild, const Table& w_in, const Table& w_out,
                           const ChunkJob& chunk) {
+  if (CbowBatchWorker::suits(w_in, w_out, chunk.sampling)) {
+    return run_workers<CbowBatchWorker>(w_in, w_out, chunk, kernel);
+  }
+  StepFunction function = chunk.sampling.negative ? kernel.hogbatch : kernel.tree;
+  if (chunk.sampling.cbow) function = kernel.cbow;
+  if (hogwild) function = kernel.hogwild;
   return with_word_rows(w_in, [&]<typename WordRows>() {
-    return run_workers<WindowWorker<WordRows>>(w_in, w_out, chunk, function, cbow);
+    return run_workers<WindowWorker<WordRows>>(w_in, w_out, chunk, function);
   });
 }
 
-ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Table& w_in,
-                         const Table& w_out, const ChunkJob& chunk) {
+ChunkResult train_blocks(const BlockBackend& backend, const Table& w_in, const Table& w_out,
+                         const ChunkJob& chunk) {
   return with_word_rows(w_in, [&]<typename WordRows>() {
-    return cbow ? run_workers<BlockWorker<MeanInputs<WordRows>>>(w_in, w_out, chunk, backend)
-                : run_workers<BlockWorker<WordInputs<WordRows>>>(w_in, w_out, chunk, backend);
+    return chunk.sampling.cbow ? run_workers<CbowWorker<WordRows>>(w_in, w_out, chunk, backend)
+                               : run_workers<SkipGramWorker<WordRows>>(w_in, w_out, chunk, backend);
   });
 }
 

@@ -38,9 +38,10 @@ struct ChunkResult {
   int64_t words = 0;
 };
 
-ChunkResult train_windows(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
+// With `hogwild`, each row of w_out is updated before the next is scored.
+ChunkResult train_windows(const Kernel& kernel, bool hogwild, const Table& w_in, const Table& w_out,
                           const ChunkJob& chunk);
-ChunkResult train_blocks(const BlockBackend& backend, bool cbow, const Table& w_in,
-                         const Table& w_out, const ChunkJob& chunk);
+ChunkResult train_blocks(const BlockBackend& backend, const Table& w_in, const Table& w_out,
+                         const ChunkJob& chunk);
 
 }  // namespace hogbatch

@@ -5,11 +5,7 @@
 namespace hogbatch {
 
 ComposedRows::ComposedRows(const Table& table, int64_t thread, int64_t, bool cbow)
-    : rows_(table, thread, 1),
-      ngrams_(table.lists),
-      kernel_(active_kernel()),
-      cbow_(cbow),
-      has_frozen_(table.frozen) {}
+    : rows_(table, thread, 1), ngrams_(table.lists), kernel_(active_kernel()), cbow_(cbow) {}
 
 void ComposedRows::stage(std::span<const int32_t> ids) {
   const int64_t first_new = terms_.size();
@@ -44,15 +40,23 @@ void ComposedRows::compose() {
 }
 
 void ComposedRows::write_back() {
-  for (size_t i = 0; has_frozen_ && i < terms_.size(); ++i) {
-    term_rows_[i] = rows_.destination(terms_[i]);
-  }
+  if (rows_.has_frozen()) pass_over_frozen();
   for_each_word(kernel_.spread);
   places_.clear();
   occurrences_.forget(terms_);
   words_.clear();
   terms_.clear();
   repeats_ = 0;
+}
+
+// A frozen n-gram's share goes to the word's own row, so that the word still moves by its whole
+// update.
+void ComposedRows::pass_over_frozen() {
+  for (const Word& word : words_) {
+    for (int64_t i = word.first; i < word.first + word.count; ++i) {
+      term_rows_[i] = rows_.destination(rows_.is_frozen(terms_[i]) ? word.id : terms_[i]);
+    }
+  }
 }
 
 void ComposedRows::for_each_word(void (*pass)(const Composition&)) {

@@ -24,6 +24,7 @@ class OwnRows : public Rows {
   void compose() {}
   void write_back() {}
   int32_t terms_of(int32_t) const { return 1; }
+  float overlap_of(int32_t) const { return 1; }
 };
 
 // Note [Composed words]
@@ -51,13 +52,13 @@ class ComposedRows {
     const int32_t place = places_.find(id);
     return place == IdMap::kAbsent ? rows_.find(id) : composed_.get() + 2 * place * dim();
   }
-  BlockRow for_block(int32_t id, int32_t upcoming, float occurrences) const {
-    return {find(id), find(id), find(id), find(upcoming),
-            occurrences * words_[places_.find(id)].overlap};
-  }
+  float* destination(int32_t id) const { return find(id); }
+  float overlap_of(int32_t id) const { return words_[places_.find(id)].overlap; }
   int32_t terms_of(int32_t id) const { return words_[places_.find(id)].count; }
   int64_t dim() const { return rows_.dim(); }
-  void shield_frozen(std::span<float*>) {}  // write_back does
+  // Steps need not mind frozen rows, since write_back does.
+  bool has_frozen() const { return false; }
+  void shield_frozen(std::span<float*>) {}
 
  private:
   struct Word {
@@ -67,13 +68,13 @@ class ComposedRows {
     float overlap;  // how many staged words have one of its rows, on average
   };
 
+  void pass_over_frozen();
   void for_each_word(void (*pass)(const Composition&));
 
   Rows rows_;
   RowLists ngrams_;
   const Kernel& kernel_;
   bool cbow_;
-  bool has_frozen_;
   IdMap places_;  // of each word in words_
   std::vector<Word> words_;
   std::vector<int32_t> terms_;

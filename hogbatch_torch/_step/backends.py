@@ -9,8 +9,14 @@ from .._errors import HogBatchError
 from .._native import kernel, ops
 
 PLAIN = "plain"
+WIDE = ("amx", "vnni")
+"""The back ends whose vectors have 16 floats."""
 # HOGBATCH_KERNEL limits the instructions of both steps.
-_BY_KERNEL = {"avx512": ("amx", "vnni", "avx2"), "avx2": ("avx2",), "neon": ("neon",)}
+_BY_KERNEL = {
+    "avx512": ("amx", "vnni", "avxvnni", "avx2"),
+    "avx2": ("avxvnni", "avx2"),
+    "neon": ("neon",),
+}
 # Of an update's length. 8-bit rounding gives up to 0.04, and a wrong product about 1.
 _TOLERANCE = 0.1
 
@@ -28,39 +34,45 @@ def candidates() -> list[str]:
     return [forced]
 
 
-def _update_of_one_block(backend: str) -> torch.Tensor:
-    # Sizes that leave every loop a remainder, and some repeated rows.
-    rows, dim, words = 150, 112, 77
+def _test_updates(backend: str) -> torch.Tensor:
+    """Of skip-gram and of CBOW. Only the first step of each finds its loss, as in a run."""
+    # Sizes that leave every loop a remainder, and enough repeated rows for some to be damped.
+    rows, words = 150, 77
+    dim = 112 if backend in WIDE else 104
     random = torch.Generator().manual_seed(0)
-    before = torch.randn(2, rows, dim, generator=random, dtype=torch.float32, device="cpu") / 4
-    ids = torch.randint(rows, (words,), generator=random, dtype=torch.int32, device="cpu")
-    after, even = before.clone(), before.new_ones(rows)
-    ops._train_chunk(
-        *(after[0], after[1], ids, even, ops._alias_table(even.double())),
-        step="block",
-        cbow=False,
-        backend=backend,
-        block_words=words,
-        block_negatives=24,
-        window=5,
-        shrink_window=False,
-        negative=5,
-        seed=0,
-        lr_start=0.025,
-        lr_end=0.025,
-    )
+    before = torch.randn(2, rows, 112, generator=random, dtype=torch.float32, device="cpu") / 4
+    before[..., 104:] = 0
+    ids = torch.randint(rows, (4 * words,), generator=random, dtype=torch.int32, device="cpu")
+    ids[::11], ids[::29] = 0, -1
+    after, even = torch.stack([before, before]), before.new_ones(rows)
+    for cbow, (w_in, w_out) in zip((False, True), after[..., :dim], strict=True):
+        ops._train_chunk(
+            *(w_in, w_out, ids, even, ops._alias_table(even.double())),
+            step="block",
+            cbow=cbow,
+            backend=backend,
+            block_words=words,
+            block_negatives=8 if cbow else 24,
+            window=8,
+            shrink_window=True,
+            negative=5,
+            seed=0,
+            lr_start=0.01,
+            lr_end=0.01,
+        )
     return after - before
 
 
 def _fault_of(backend: str) -> str | None:
     try:
-        update = _update_of_one_block(backend)
+        updates = _test_updates(backend)
     except ValueError as refusal:
         return str(refusal)
-    expected = _update_of_one_block(PLAIN)
-    errors, lengths = (update - expected).norm(dim=-1), expected.norm(dim=-1)
-    is_right = (errors <= _TOLERANCE * lengths).all()
-    return None if is_right else "its result for a test block differs from the plain back end's"
+    expected = _test_updates(PLAIN)
+    errors, lengths = (updates - expected).norm(dim=-1), expected.norm(dim=-1)
+    # Where a row's gradients cancel, their rounding does not.
+    is_right = (errors <= _TOLERANCE * lengths.maximum(lengths.mean(-1, keepdim=True))).all()
+    return None if is_right else "its results for test blocks differ from the plain back end's"
 
 
 def is_sound(backend: str) -> bool:

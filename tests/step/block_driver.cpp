@@ -27,26 +27,33 @@ int main() {
       std::free(scratch.memory);
       scratch = {room, static_cast<char*>(std::memset(std::aligned_alloc(64, bytes), 0, bytes))};
     }
-    const int32_t targets = shape.inputs + 2 * shape.reach, words = take<int32_t>(1)[0];
+    const auto options = take<int32_t>(3);
+    const int32_t targets = shape.inputs + 2 * shape.reach, words = options[0];
     const auto ids = take<int32_t>(shape.inputs + targets + shape.negatives);
-    const auto occurrences = take<float>(ids.size());
+    const auto overlaps = take<float>(shape.inputs);
     const auto bands = take<Band>(shape.inputs);
     auto values = take<float>(words * shape.dim + 1);  // all rows, and lr, which the loss replaces
-    std::vector<BlockRow> rows;
-    for (size_t i = 0; i < ids.size(); ++i) {
-      float* const row = &values[ids[i] * shape.dim];
-      rows.push_back({row, row, row, row, occurrences[i]});
-    }
-    const BlockRow* const outputs = &rows[shape.inputs];
-    const Block block{shape, &rows[0], outputs, outputs + targets, &bands[0], values.back(), true};
+    std::vector<float*> rows;
+    for (const int32_t id : ids) rows.push_back(&values[id * shape.dim]);
+    const auto from = [&](int32_t at) {
+      return BlockRows{&ids[at], &rows[at], &rows[at], &rows[at]};
+    };
+    const Block block{
+        shape,          from(0),      from(shape.inputs), from(shape.inputs + targets),
+        &bands[0],      &overlaps[0], values.back(),      options[1] != 0,
+        options[2] != 0};
     values.back() = backend.step(block, scratch);
 
-    std::vector<const float*> terms;
-    for (int32_t p = 0; p < shape.inputs; ++p) terms.push_back(rows[p].values);
-    std::vector<float> sum(shape.dim);
-    backend.sum_rows({&terms[0], shape.inputs, 0.5f, &values[0], &sum[0], &sum[0], shape.dim});
+    // Each input's band of targets, summed twice over.
+    std::vector<float> sums(shape.inputs * shape.dim, 7), running((targets + 1) * shape.dim);
+    std::vector<float*> results;
+    for (int32_t p = 0; p < shape.inputs; ++p) results.push_back(&sums[p * shape.dim]);
+    for (const bool adds : {false, true}) {
+      backend.sum_bands({&rows[shape.inputs], targets, &bands[0], &results[0], shape.inputs, adds,
+                         &running[0], shape.dim});
+    }
     std::fwrite(values.data(), sizeof(float), values.size(), stdout);
-    std::fwrite(sum.data(), sizeof(float), sum.size(), stdout);
+    std::fwrite(sums.data(), sizeof(float), sums.size(), stdout);
   }
   std::free(scratch.memory);
 }

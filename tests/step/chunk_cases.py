@@ -16,8 +16,8 @@ class Text(NamedTuple):
     def windows(self):
         return ops._sample_windows(*self.tensors, **self.settings)
 
-    def blocks(self):
-        return ops._sample_blocks(*self.tensors, **self.settings)
+    def blocks(self, cbow=False):
+        return ops._sample_blocks(*self.tensors, **self.settings, cbow=cbow)
 
     def keywords(self, step="window", cbow=False, backend="plain", lr=0.01):
         method = {"step": step, "cbow": cbow, "backend": backend, "lr_start": lr, "lr_end": lr}

@@ -19,7 +19,7 @@ inline int32_t four_products(const void* unsigned_bytes, const void* signed_byte
 
 template <typename Ints, typename Quads>
 Ints software_vpdpbusd(Ints sums, Quads left, Quads right) {
-  for (int lane = 0; lane < 16; ++lane) {
+  for (unsigned lane = 0; lane < sizeof sums / sizeof sums[0]; ++lane) {
     const uint32_t unsigned_bytes = left[lane], signed_bytes = right[lane];
     sums[lane] += four_products(&unsigned_bytes, &signed_bytes);
   }

@@ -11,12 +11,13 @@ from hogbatch_torch import _reference
 
 pytestmark = pytest.mark.slow
 SANITIZE = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-SOFTWARE = [*SANITIZE, "-DBLOCK_LANES=16", "-include", ROOT / "tests/step/software_instructions.h"]
+SOFTWARE = [*SANITIZE, "-include", ROOT / "tests/step/software_instructions.h"]
 # The machine that runs it (None for any), its flags, and the error that its numbers may give.
 BACKENDS = {
     "plain": (None, SANITIZE, 1e-4),
-    "vnni": (None, SOFTWARE, 0.03),
-    "amx": (None, SOFTWARE, 0.03),
+    "avxvnni": (None, [*SOFTWARE, "-DBLOCK_LANES=8"], 0.035),
+    "vnni": (None, [*SOFTWARE, "-DBLOCK_LANES=16"], 0.035),
+    "amx": (None, [*SOFTWARE, "-DBLOCK_LANES=16"], 0.035),
     "avx2": ("x86_64", ["-DBLOCK_LANES=8", "-mavx2", "-mfma"], 0.09),
     "neon": ("aarch64", ["-DBLOCK_LANES=4", "-march=armv8.2-a+dotprod"], 0.04),
 }
@@ -27,18 +28,32 @@ class Case(NamedTuple):
     before: torch.Tensor
     change: torch.Tensor
     loss: torch.Tensor
-    inputs: torch.Tensor
+    targets: torch.Tensor
+    bands: torch.Tensor
     terms: int
 
 
-def make_case(inputs=64, reach=5, negatives=24, dim=48, words=400, lr=0.02, spoil=None, room=None):
+def make_case(
+    inputs=64,
+    reach=5,
+    negatives=24,
+    dim=48,
+    words=400,
+    lr=0.02,
+    spoil=None,
+    room=None,
+    means=False,
+    wants_loss=True,
+):
     """Rows under `words` are of w_in, and as many after them of w_out."""
     before = torch.randn(2 * words, dim) / dim**0.25 * torch.rand(2 * words, 1).add(0.2)
     before = spoil(before) if spoil else before
     targets = inputs + 2 * reach
     ids = torch.cat([torch.randint(words, (n,)) for n in (inputs, targets + negatives)])
     ids[inputs:] += words
-    occurrences = (ids[:, None] == ids).sum(1).float()
+    overlaps = 1 + 3 * torch.rand(inputs) * means
+    if means:  # which their updates replace
+        ids[:inputs] = torch.arange(inputs)
     own = torch.arange(inputs) + reach
     begin, end = (own + way * torch.randint(reach + 1, (inputs,)) for way in (-1, 1))
     end += 1
@@ -51,21 +66,27 @@ def make_case(inputs=64, reach=5, negatives=24, dim=48, words=400, lr=0.02, spoi
         before[ids[:inputs]],
         before[ids[inputs:]],
         weights,
-        occurrences.split([inputs, targets + negatives]),
+        ids.split([inputs, targets + negatives]),
         lr,
+        overlaps,
     )
     shape = [inputs, reach, negatives, dim]
     parts = [
-        torch.tensor([*(room or shape), *shape, 2 * words]).int(),
+        torch.tensor([*(room or shape), *shape, 2 * words, means, wants_loss]).int(),
         ids.int(),
-        occurrences,
+        overlaps,
         torch.stack([begin.int(), end.int(), own.int(), weight.view(torch.int32)], 1),
         before,
         torch.tensor(lr),
     ]
     message = b"".join(part.numpy().tobytes() for part in parts)
     change = torch.zeros_like(before).index_add_(0, ids, torch.cat(updates))
-    return Case(message, before, change, loss, ids[:inputs], 2 * reach + negatives)
+    if means:
+        before = torch.cat([before[:inputs] * 0, before[inputs:]])
+    target_ids, terms = ids[inputs : inputs + targets], 2 * reach + negatives
+    return Case(
+        message, before, change, loss * wants_loss, target_ids, band * weight[:, None], terms
+    )
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +99,9 @@ def cases():
         *({"reach": reach, "room": room} for reach in (12, 0, 1, 2, 3, 4, 6, 7, 11)),
         *({"negatives": count, "room": room} for count in (40, 1, 7, 16, 33)),
         {"inputs": 33, "reach": 90, "negatives": 70, "dim": 16},
+        # Most steps of a run report no loss.
+        *({"negatives": count, "room": room, "wants_loss": False} for count in (40, 8, 7, 24)),
+        *({"reach": 0, "negatives": 8, "means": True, "wants_loss": on} for on in (True, False)),
         {"words": 3},  # every row is repeated
         {"lr": 1.0},  # every update is damped
         {"lr": -0.02},
@@ -132,10 +156,9 @@ def test_backend_is_the_reference_to_its_precision(cases, results_of, name):
         # In 16-bit sums, the terms of a row share one budget.
         tolerance = BACKENDS[name][2] * (max(1, case.terms / 80) if name == "avx2" else 1)
         dim = case.before.shape[1]
-        after, loss, total = rest[: case.before.numel() + 1 + dim].split(
-            [case.before.numel(), 1, dim]
-        )
-        rest, after = rest[len(after) + 1 + dim :], after.view(-1, dim)
+        sizes = [case.before.numel(), 1, len(case.bands) * dim]
+        after, loss, sums, rest = rest.split([*sizes, len(rest) - sum(sizes)])
+        after = after.view(-1, dim)
         errors = (after - case.before - case.change).norm(dim=1)
         lengths = case.change.norm(dim=1)
         # Where a row's gradients cancel, their rounding does not.
@@ -143,8 +166,8 @@ def test_backend_is_the_reference_to_its_precision(cases, results_of, name):
         assert (errors <= allowed).all(), label
         assert torch.equal(after[lengths == 0], case.before[lengths == 0]), label
         assert loss.item() == pytest.approx(case.loss.item(), rel=tolerance / 3), label
-        expected = after[0] + after[case.inputs].sum(0) / 2
-        torch.testing.assert_close(total, expected, atol=1e-3, rtol=1e-4)
+        expected = 2 * case.bands @ after[case.targets]
+        torch.testing.assert_close(sums.view(-1, dim), expected, atol=1e-3, rtol=1e-4)
     assert len(rest) == 0
 
 

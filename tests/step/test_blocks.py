@@ -13,18 +13,20 @@ from torch.nn.functional import logsigmoid
 from hogbatch_torch import _reference
 
 ops = torch.ops.hogbatch
+REFERENCES = {False: _reference.block_step, True: _reference.cbow_block_step}
 
 
 @pytest.mark.parametrize("cbow", [False, True])
 def test_reference_descends_autograds_gradient(cbow):
     """Of word2vec's loss, with each pair's negatives spread evenly over the block's."""
     text = sampling([3, 1, 4, 1, 5, -1, 9, -1, 2, 6, 5, 3], 12, window=2, block_negatives=7)
-    words, (noise,) = blocks = text.blocks()
-    w_in, w_out, *_, lr = make_step(9, dtype=torch.float64)
+    words, (noise,) = blocks = text.blocks(cbow)
+    w_in, w_out, *_ = make_step(9, dtype=torch.float64)
     a, b = (matrix.clone().requires_grad_() for matrix in (w_in, w_out))
 
     def loss(hidden, target):
-        return -logsigmoid(hidden @ b[target]) - 5 * logsigmoid(-b[noise] @ hidden).mean()
+        own = noise.chunk(4)[at % 4] if cbow else noise
+        return -logsigmoid(hidden @ b[target]) - 5 * logsigmoid(-b[own] @ hidden).mean()
 
     for at, (word, begin, end, _) in enumerate(words.tolist()):
         others = words[[other for other in range(begin, end) if other != at], 0]
@@ -34,8 +36,10 @@ def test_reference_descends_autograds_gradient(cbow):
         for other in () if cbow else others:
             loss(a[word], other).backward()
 
-    _reference.block_step(w_in, w_out, *blocks, 5, lr / 10, cbow)
-    torch.testing.assert_close((w_in, w_out), (a - lr / 10 * a.grad, b - lr / 10 * b.grad))
+    lr = 1e-7  # so small that CBOW's parts do not notice each other
+    REFERENCES[cbow](w_in, w_out, *blocks, 5, lr)
+    gradients = ((a - w_in) / lr, (b - w_out) / lr)
+    torch.testing.assert_close(gradients, (a.grad, b.grad), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("backend", ops._backends())
@@ -63,7 +67,7 @@ def test_chunk_is_the_reference_on_its_samples(
         private(1, torch.randperm(words)[:private_rows], dim),
     )
     *_, read = text.train(ours, *copies, step="block", cbow=cbow, backend=backend, lr=lr)
-    _reference.block_step(*theirs, *text.blocks(), text.settings["negative"], lr, cbow)
+    REFERENCES[cbow](*theirs, *text.blocks(cbow), text.settings["negative"], lr)
     assert read == (ids >= 0).sum()
     for old, new, expected in zip(before, ours, theirs, strict=True):
         tolerance = 1e-3 if backend == "plain" else 0.06
@@ -108,7 +112,7 @@ def test_blocks_cross_sentence_ends_and_windows_do_not():
     words, negatives = sampling(ids, 3000, shrink_window=False).blocks()
     assert torch.equal(words[:, 0], ids[ids >= 0])
     assert set(list(Counter(words[:, 3].tolist()).values())[:-1]) == {64}
-    assert negatives.shape == (words[-1, 3] + 1, 24)
+    assert len(negatives) == words[-1, 3] + 1
     for at, (_, begin, end, _) in enumerate(words.tolist()):
         near = range(max(0, at - 4), min(len(words), at + 5))
         assert list(range(begin, end)) == [n for n in near if sentence[n] == sentence[at]]
@@ -120,8 +124,15 @@ def test_windows_are_uniform_and_negatives_follow_their_weights():
     reach = words[middles, 2] - 1 - middles
     assert reach.unique().tolist() == [1, 2, 3, 4]
     assert chisquare(np.bincount(reach)[1:]).pvalue > 1e-3
-    drawn = np.bincount(negatives.flatten())
+    drawn = np.bincount(negatives[negatives >= 0])
     assert chisquare(drawn, np.array([1, 2, 5]) / 8 * drawn.sum()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("sentence, counts", [(10**6, {8, 16, 24, 32, 40}), (2, {8})])
+def test_a_blocks_negatives_follow_its_pairs(sentence, counts):
+    ids = torch.where(torch.arange(1, 4000) % (sentence + 1) == 0, -1, 0)
+    _, negatives = sampling(ids, 3, window=5).blocks()
+    assert set((negatives >= 0).sum(1).tolist()) == counts
 
 
 def test_unknown_backend_is_refused():

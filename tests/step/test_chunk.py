@@ -22,10 +22,12 @@ METHODS = [{"step": step, "cbow": cbow} for step in ("window", "block") for cbow
         ({}, _reference.step, {}),
         ({}, _reference.step, {"share_negatives": 8, "batch_size": 3, "negative": 13}),
         ({"step": "hogwild"}, _reference.hogwild_step, {"batch_size": 1}),
-        ({"cbow": True}, _reference.cbow_step, {"share_negatives": 4}),
+        ({"cbow": True}, _reference.cbow_step, {}),
+        ({"cbow": True}, _reference.cbow_batch_step, {"share_negatives": 4}),
+        ({"cbow": True}, _reference.cbow_batch_step, {"share_negatives": 11, "negative": 13}),
     ],
 )
-@pytest.mark.parametrize("dim, private_rows", [(19, []), (80, [17, 0, 3, 4])])
+@pytest.mark.parametrize("dim, private_rows", [(19, []), (120, [17, 0, 3, 4])])
 def test_chunk_is_the_reference_on_its_samples(
     kernel, one_thread, method, reference, changes, dim, private_rows
 ):
@@ -147,7 +149,6 @@ def test_frozen_rows_stay_as_they_are(method):
         ("window", 0, "window must be from 1"),
         ("negative", 2**40, "negative must be from 0"),
         ("block_negatives", 0, "block_negatives must be from 1"),
-        ("step", "block", "rows padded to a multiple of 16"),
         ("step", "hogbatch", "step must be block, window or hogwild"),
     ],
 )
@@ -176,6 +177,12 @@ def test_room_for_private_rows_must_fit(shape, hot, message):
         sampling(range(12), 12).train(
             make_step(8)[:2], torch.empty(shape), *private(2, hot, 8)[1:3]
         )
+
+
+@pytest.mark.parametrize("backend", ops._backends()[:-1])
+def test_blocks_need_whole_vectors(backend):
+    with pytest.raises(RuntimeError, match="rows padded to a multiple of"):
+        sampling(range(12), 12).train(make_step(6)[:2], step="block", backend=backend)
 
 
 @pytest.mark.parametrize("places", [[], [0, 1], [0, -1], [1, 0, -1]])

@@ -25,12 +25,14 @@ def predictions(text, step, cbow):
             for inputs in [contexts] if cbow else [[word] for word in contexts]:
                 yield inputs, target, noise, 1
         return
-    words, negatives = (tensor.tolist() for tensor in text.blocks())
+    words, negatives = (tensor.tolist() for tensor in text.blocks(cbow))
     for at, (word, begin, end, block) in enumerate(words):
         others = [words[other][0] for other in range(begin, end) if other != at]
         pairs = [(others, word)] * bool(others) if cbow else [([word], other) for other in others]
+        noise = [row for row in negatives[block] if row >= 0]
+        noise = noise[at % 4 * 24 :][:24] if cbow else noise  # that of the word's part
         for inputs, target in pairs:
-            yield inputs, target, negatives[block], 5 / len(negatives[block])
+            yield inputs, target, noise, 5 / len(noise)
 
 
 @pytest.mark.parametrize("method", STEPS, ids=str)

@@ -9,32 +9,34 @@
 namespace hogbatch::BLOCK_BACKEND {
 namespace {
 
-// To one part in 10,000, which is far finer than 8 bits. It stays within 2^-30 and 2^30, clear of
-// infinities and slow denormals.
-INLINE inline Floats rough_exp(Floats x) {
-  // In a float of this size the last bit is worth 1, so adding it rounds.
-  constexpr float kRounder = 0x1.8p23f;
-  const Floats power = x * 1.44269504f, rounded = power + kRounder;
-  const Floats rest = power - (rounded - kRounder);
-  const Floats two_to_rest = ((0.0550089f * rest + 0.242211f) * rest + 0.693283f) * rest + 1;
-  const Ints least = Ints(filled<Floats>(kRounder - 30)),
-             most = Ints(filled<Floats>(kRounder + 30));
-  return Floats(Quads(two_to_rest) + (Quads(larger(smaller(Ints(rounded), most), least)) << 23));
+// In a float's bits, a step of this size doubles it. So a float's bits are nearly its logarithm.
+constexpr float kBitsPerDoubling = 1 << 23, kBitsPerNat = kBitsPerDoubling * 1.44269504f;
+constexpr float kBitsOfOne = 127 * kBitsPerDoubling;
+
+// exp(bits / kBitsPerNat) to 3%, as rounding to 8 bits has left a score no finer. It stays within
+// 2^-30 and 2^30, clear of infinities and slow denormals.
+INLINE inline Floats rough_exp(Floats bits) {
+  constexpr float kCentre = 0.043f * kBitsPerDoubling, kRange = 30 * kBitsPerDoubling;
+  const Ints least = Ints(filled<Floats>(kBitsOfOne - kRange)),
+             most = Ints(filled<Floats>(kBitsOfOne + kRange));
+  const Ints bounded = larger(smaller(Ints(bits + (kBitsOfOne - kCentre)), most), least);
+  return Floats(__builtin_convertvector(Floats(bounded), Ints));
 }
 
 // log(1 + exp(-score)). A NaN or infinite score gives a loss that is not finite.
 INLINE inline Floats pair_loss(Floats score) {
-  const Floats tail = rough_exp(-magnitude(score));
+  // exp(-|score|), as the 16th power of a short series.
+  const Floats x = Floats(smaller(Ints(magnitude(score)), Ints(filled<Floats>(16.f)))) / 16;
+  Floats tail = 1 - x * (1 - x * (0.5f - x / 6));
+  UNROLL for (int i = 0; i < 4; ++i) tail *= tail;
   // log(1 + tail) = 2 atanh(t), whose series needs few terms because t <= 1/3.
   const Floats t = tail / (2 + tail), t2 = t * t;
-  const Floats series = ((2.f / 7 * t2 + 2.f / 5) * t2 + 2.f / 3) * t2 + 2;
+  const Floats series = (2.f / 5 * t2 + 2.f / 3) * t2 + 2;
   return series * t + (magnitude(score) - score) * 0.5f;
 }
 
-INLINE inline Floats unwrapped(Quads sums) {
-  constexpr int kUnused = 32 - kLimits.sum_bits;
-  return to_floats(Ints(sums << kUnused) >> kUnused);
-}
+// A sum has wrapped around in its upper bits, so they are shifted out.
+constexpr int kUnusedBits = 32 - kLimits.sum_bits;
 
 // What a side's arrays of the same names gather, for a vector of rows or of one row's pairs.
 struct Gathered {
@@ -51,10 +53,7 @@ struct Gathered {
 template <bool WantsLoss>
 FLATTEN float find_gradients(const Block& block, const Workspace& space, int64_t first) {
   const Side &inputs = space.inputs, &outputs = space.outputs;
-  Band bands[kGroup] = {};
-  UNROLL for (int r = 0; r < kGroup; ++r) {
-    if (first + r < block.inputs) bands[r] = block.bands[first + r];
-  }
+  const Band* const bands = space.bands + first;
   Gathered by_input[kGroup];
   Floats loss = {};
   const auto visit = [&](Range columns, const auto& weights) INLINE {
@@ -62,16 +61,17 @@ FLATTEN float find_gradients(const Block& block, const Workspace& space, int64_t
       const auto at_column = [&](const float* array)
                                  INLINE { return load<Floats>(array + column); };
       const Floats scale = at_column(outputs.scale), square = at_column(outputs.square);
+      const Floats bits_per_unit = scale * (kBitsPerNat / (1 << kUnusedBits));
       const Quads offset = load<Quads>(space.offsets + column);
       Gathered by_output{at_column(outputs.peak), at_column(outputs.total),
                          at_column(outputs.bound)};
       UNROLL for (int r = 0; r < kGroup; ++r) {
         float* const pairs = space.pairs[first + r] + column;
-        const Floats score =
-            unwrapped(load<Quads>(pairs) - offset) * scale * inputs.scale[first + r];
+        const Floats sums = to_floats(Ints((load<Quads>(pairs) - offset) << kUnusedBits));
+        const Floats bits = sums * (bits_per_unit * inputs.scale[first + r]);
         const Floats weight = weights(bands[r], lane_numbers() + static_cast<int32_t>(column));
-        const Floats gradient = weight / (1 + rough_exp(score));
-        if constexpr (WantsLoss) loss += weight * pair_loss(score);
+        const Floats gradient = weight / (1 + rough_exp(bits));
+        if constexpr (WantsLoss) loss += weight * pair_loss(bits / kBitsPerNat);
         store(pairs, gradient);
         by_input[r].add(gradient, scale, square);
         by_output.add(gradient, inputs.scale[first + r], inputs.square[first + r]);
@@ -83,7 +83,9 @@ FLATTEN float find_gradients(const Block& block, const Workspace& space, int64_t
   };
   const Outputs met(block, space, first, kGroup, kLanes);
   visit(met.negatives, [&](const Band& band, Ints negative) INLINE {
-    return Floats(Ints(filled<Floats>(band.weight)) & (negative < block.negatives));
+    // Beyond the last negative, scales are zero. So only the loss has to leave those out.
+    const Floats weight = filled<Floats>(band.weight);
+    return WantsLoss ? Floats(Ints(weight) & (negative < block.negatives)) : weight;
   });
   visit(met.targets, [&](const Band& band, Ints output) INLINE {
     const Ints target = output - static_cast<int32_t>(space.first_target);
@@ -101,7 +103,8 @@ FLATTEN float find_gradients(const Block& block, const Workspace& space, int64_t
   return WantsLoss ? fold_each({loss, loss, loss, loss}, kSum)[0] : 0;
 }
 
-// Sets Side::gradient_multiplier and Side::factor, for rows that have at most `terms` gradients.
+// Sets Side::gradient_multiplier, and turns the damping in Side::factor into the whole factor, for
+// rows that have at most `terms` gradients.
 FLATTEN void choose_scales(const Side& side, Range rows, int64_t terms, float lr) {
   // See Note [16-bit sums]. A lane sums half of the terms. Rounding can add a half to each of
   // them, but no more than doubles it.
@@ -113,14 +116,9 @@ FLATTEN void choose_scales(const Side& side, Range rows, int64_t terms, float lr
       scale = larger_magnitude(scale, load<Floats>(side.total + first) * (1 / most_total));
     }
     scale = larger_magnitude(scale, filled<Floats>(1e-30f));
-    Floats occurrences;
-    for (int lane = 0; lane < kLanes; ++lane)
-      occurrences[lane] = side.rows[first + lane].occurrences;
-    const Floats row_bound = load<Floats>(side.bound + first) * occurrences * __builtin_fabsf(lr);
-    const Floats damping =
-        kMaxUpdateBound / larger_magnitude(row_bound, filled<Floats>(kMaxUpdateBound));
+    const Floats damped_lr = lr * load<Floats>(side.factor + first);
     store(side.gradient_multiplier + first, 1 / scale);
-    store(side.factor + first, scale * damping * lr);
+    store(side.factor + first, scale * damped_lr);
   }
 }
 

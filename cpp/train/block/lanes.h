@@ -12,6 +12,7 @@ namespace hogbatch::BLOCK_BACKEND {
 namespace {
 
 constexpr int kLanes = BLOCK_LANES;
+constexpr int kFloatsPerLine = 16;
 
 using Floats = float __attribute__((vector_size(4 * kLanes)));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
@@ -25,6 +26,17 @@ constexpr int kGroup = 4;
 
 constexpr int64_t round_up(int64_t value, int64_t multiple) {
   return (value + multiple - 1) / multiple * multiple;
+}
+
+// Covers a row with calls of body.operator()<Vectors>(column), a cache line at a time if it can.
+INLINE inline void for_lines(int64_t dim, const auto& body) {
+  int64_t column = 0;
+  for (; column + kFloatsPerLine <= dim; column += kFloatsPerLine) {
+    body.template operator()<kFloatsPerLine / kLanes>(column);
+  }
+  for (; kLanes < kFloatsPerLine && column < dim; column += kLanes) {
+    body.template operator()<1>(column);
+  }
 }
 
 template <typename Vector>

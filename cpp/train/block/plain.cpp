@@ -1,7 +1,7 @@
 // The block step in float32, as plainly as it can be written. block.h has the legend.
 #include <algorithm>
 #include <cmath>
-#include <cstring>
+#include <span>
 
 #include "train/block/block.h"
 
@@ -10,7 +10,9 @@ namespace {
 
 // A row as it was before the step, and what the step has gathered for it.
 struct Learner {
-  const BlockRow* row;
+  int32_t id;
+  const float* values;
+  float* result;
   float* change;
   float square;
   float bound;
@@ -18,13 +20,13 @@ struct Learner {
 
 float dot(const float* a, const float* b, int32_t dim) {
   float sum = 0;
-#pragma omp simd reduction(+ : sum) simdlen(kFloatsPerLine)
+#pragma omp simd reduction(+ : sum) simdlen(16)
   for (int32_t d = 0; d < dim; ++d) sum += a[d] * b[d];
   return sum;
 }
 
-void add_scaled(float* result, const float* base, float factor, const float* row, int32_t dim) {
-  for (int32_t d = 0; d < dim; ++d) result[d] = base[d] + factor * row[d];
+void add_scaled(float* result, float factor, const float* row, int32_t dim) {
+  for (int32_t d = 0; d < dim; ++d) result[d] += factor * row[d];
 }
 
 int64_t count_rows(const BlockShape& shape) {
@@ -37,14 +39,29 @@ int64_t scratch_bytes(const BlockShape& room) {
 
 // `sign` is 1 for a target and -1 for a negative. Returns the pair's loss, if it is wanted.
 float learn_pair(const Block& block, Learner& input, Learner& output, float sign, float weight) {
-  const float score = sign * dot(input.row->values, output.row->values, block.dim);
+  const float score = sign * dot(input.values, output.values, block.dim);
   const float gradient = weight / (1 + std::exp(score));
-  add_scaled(input.change, input.change, sign * gradient, output.row->values, block.dim);
-  add_scaled(output.change, output.change, sign * gradient, input.row->values, block.dim);
+  add_scaled(input.change, sign * gradient, output.values, block.dim);
+  add_scaled(output.change, sign * gradient, input.values, block.dim);
   input.bound += gradient * output.square;
   output.bound += gradient * input.square;
   if (!block.wants_loss) return 0;
   return weight * (std::max(-score, 0.f) + std::log1p(std::exp(-std::abs(score))));
+}
+
+// See Note [Damping].
+void apply_changes(const Block& block, std::span<Learner> side) {
+  std::ranges::sort(side, {}, [](const Learner& one) { return std::pair(one.id, one.change); });
+  for (auto first = side.begin(); first != side.end();) {
+    float bound = 0;
+    auto last = first;
+    for (; last != side.end() && last->id == first->id; ++last) bound += last->bound;
+    const float limit = kMaxUpdateBound / std::sqrt(1.f * (last - first));
+    const float damping = limit / std::max(std::abs(block.lr) * bound, limit);
+    for (; first != last; ++first) {
+      add_scaled(first->result, block.lr * damping, first->change, block.dim);
+    }
+  }
 }
 
 float step(const Block& block, const BlockScratch& scratch) {
@@ -52,10 +69,15 @@ float step(const Block& block, const BlockScratch& scratch) {
   float* const changes = reinterpret_cast<float*>(learners + count_rows(block));
   std::fill_n(changes, count_rows(block) * block.dim, 0.f);
   int64_t used = 0;
-  const auto start = [&](const BlockRow* rows, int32_t count) {
-    for (const BlockRow* row = rows; row < rows + count; ++row, ++used) {
-      const float square = dot(row->values, row->values, block.dim);
-      learners[used] = {row, changes + used * block.dim, square, 0};
+  const auto start = [&](const BlockRows& rows, int32_t count) {
+    for (int32_t i = 0; i < count; ++i, ++used) {
+      const float* const values = rows.values[i];
+      learners[used] = {rows.ids[i],
+                        values,
+                        rows.results[i],
+                        changes + used * block.dim,
+                        dot(values, values, block.dim),
+                        0};
     }
     return learners + used - count;
   };
@@ -72,26 +94,26 @@ float step(const Block& block, const BlockScratch& scratch) {
     for (int32_t n = 0; n < block.negatives; ++n) {
       loss += learn_pair(block, inputs[p], negatives[n], -1, band.weight);
     }
+    if (block.overlaps) inputs[p].bound *= block.overlaps[p];
+    if (block.replaces_inputs) std::fill_n(inputs[p].result, block.dim, 0.f);
   }
-
-  for (const Learner* learner = learners; learner < learners + used; ++learner) {
-    const BlockRow& row = *learner->row;
-    const float bound = std::abs(block.lr) * row.occurrences * learner->bound;
-    const float damping = kMaxUpdateBound / std::max(bound, kMaxUpdateBound);
-    add_scaled(row.result, row.base, block.lr * damping, learner->change, block.dim);
-  }
+  apply_changes(block, {inputs, targets});
+  apply_changes(block, {targets, learners + used});
   return loss;
 }
 
-void sum_rows(const RowSum& sum) {
-  std::memmove(sum.result, sum.base, sum.dim * sizeof(float));
-  for (int32_t i = 0; i < sum.count; ++i) {
-    add_scaled(sum.result, sum.result, sum.scale, sum.rows[i], sum.dim);
+void sum_bands(const BandSums& job) {
+  for (int32_t number = 0; number < job.band_count; ++number) {
+    const Band& band = job.bands[number];
+    if (!job.adds) std::fill_n(job.results[number], job.dim, 0.f);
+    for (int32_t row = band.begin; row < band.end; ++row) {
+      if (row != band.own) add_scaled(job.results[number], band.weight, job.rows[row], job.dim);
+    }
   }
 }
 
 }  // namespace
 
-const BlockBackend backend{"plain", scratch_bytes, step, sum_rows};
+const BlockBackend backend{"plain", /*lanes=*/1, scratch_bytes, step, sum_bands};
 
 }  // namespace hogbatch::plain

@@ -1,36 +1,50 @@
 #include "train/block/plan.h"
 
 namespace hogbatch {
+namespace {
+
+// A skip-gram block's pairs vary with its reach and its sentences. If its negatives did not, each
+// would have to stand for more of word2vec's, and the widest blocks would be the noisiest by far.
+int32_t count_negatives(const Sampling& sampling, int64_t words, int64_t pairs) {
+  if (sampling.cbow) return kCbowParts * sampling.block_negatives;
+  constexpr int64_t kVector = 8, kMostNegatives = 512;
+  const int64_t usual_pairs =
+      words * (sampling.shrink_window ? sampling.window + 1 : 2 * sampling.window);
+  const int64_t vectors = (sampling.block_negatives * pairs - 1) / (kVector * usual_pairs) + 1;
+  return std::min(vectors * kVector, kMostNegatives);
+}
+
+}  // namespace
 
 void BlockPlan::draw(std::span<const int32_t> ids, const Sampling& sampling, Random random) {
   text.subsample(ids, sampling.keep, random);
   const int32_t count = text.words.size(), size = sampling.block_words;
-  windows.resize(count);
+  sentences_.resize(count);
   for (int32_t begin = 0; const int32_t end : text.sentence_ends) {
-    std::fill(windows.begin() + begin, windows.begin() + end, Positions{begin, end});
+    std::fill(sentences_.begin() + begin, sentences_.begin() + end, Positions{begin, end});
     begin = end;
   }
 
-  blocks.resize((count + size - 1) / size);
-  // One more set than there are blocks, so that the last block too can look ahead.
-  negatives_.resize((blocks.size() + 1) * sampling.block_negatives);
-  draw_words(sampling.noise, random, negatives_);
-  const auto negatives_of = [&](int64_t block) {
-    return std::span(negatives_)
-        .subspan(block * sampling.block_negatives, sampling.block_negatives);
-  };
-
-  for (int32_t number = 0; number < std::ssize(blocks); ++number) {
-    const Positions words{number * size, std::min(count, (number + 1) * size)};
-    const int32_t drawn = sampling.draw_reach(random);
-    int32_t used = 0;
+  blocks.clear();
+  int32_t drawn = most_reach = most_negatives = 0;
+  for (int32_t first = 0; first < count; first += size) {
+    const Positions words{first, std::min(count, first + size)};
+    const int32_t reach = sampling.draw_reach(random);
+    // A wide window costs nothing where sentences are short.
+    int32_t used = 0, pairs = 0;
     for (int32_t word = words.begin; word < words.end; ++word) {
-      Positions& window = windows[word];
-      window = {std::max(window.begin, word - drawn), std::min(window.end, word + drawn + 1)};
-      used = std::max({used, word - window.begin, window.end - 1 - word});
+      const Positions near = window(word, reach);
+      used = std::max(used, std::max(word - near.begin, near.end - 1 - word));
+      pairs += near.size() - 1;
     }
-    blocks[number] = {words, used, negatives_of(number), negatives_of(number + 1)};
+    const int32_t wanted = count_negatives(sampling, words.size(), pairs);
+    blocks.push_back({words, used, {drawn, drawn + wanted}});
+    drawn += wanted;
+    most_reach = std::max(most_reach, used);
+    most_negatives = std::max(most_negatives, wanted);
   }
+  negatives.resize(drawn);
+  draw_words(sampling.noise, random, negatives);
 }
 
 }  // namespace hogbatch

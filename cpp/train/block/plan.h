@@ -14,7 +14,13 @@
 
 namespace hogbatch {
 
-// Positions in KeptText::words.
+// Note [Parts of a block]
+// A word learns well only if it meets a few dozen distinct negatives each time that it occurs. In
+// CBOW it is in several neighbouring windows, which can meet different ones. So such a block is
+// trained in parts, each with every fourth word and a few negatives of its own.
+constexpr int32_t kCbowParts = 4;
+
+// In KeptText::words, or in BlockPlan::negatives.
 struct Positions {
   int32_t begin;
   int32_t end;
@@ -24,18 +30,18 @@ struct Positions {
 
 struct PlannedBlock {
   Positions words;
-  int32_t reach;  // no window of these words goes further
-  std::span<const int32_t> negatives;
-  std::span<const int32_t> next_negatives;
+  int32_t reach;  // of their windows
+  Positions negatives;
 };
 
 class BlockPlan {
  public:
   void draw(std::span<const int32_t> ids, const Sampling& sampling, Random random);
 
-  // The word at a position, or the nearest one to it.
-  int32_t word_near(int64_t position) const {
-    return text.words[std::clamp<int64_t>(position, 0, text.words.size() - 1)];
+  // It includes the word itself.
+  Positions window(int32_t word, int32_t reach) const {
+    return {std::max(sentences_[word].begin, word - reach),
+            std::min(sentences_[word].end, word + reach + 1)};
   }
   // The words, and those up to `reach` away that the text has.
   Positions around(Positions words, int32_t reach) const {
@@ -47,11 +53,14 @@ class BlockPlan {
   }
 
   KeptText text;
-  std::vector<Positions> windows;  // one around each word, which it includes
   std::vector<PlannedBlock> blocks;
+  std::vector<int32_t> negatives;
+  // Of any block.
+  int32_t most_reach = 0;
+  int32_t most_negatives = 0;
 
  private:
-  std::vector<int32_t> negatives_;
+  std::vector<Positions> sentences_;  // the one that each word is in
 };
 
 }  // namespace hogbatch

@@ -10,75 +10,85 @@ constexpr Quad kSignBits = 0x80808080;
 // Keeps a row of zeros from being divided by zero, and products of scales from being denormal.
 constexpr float kLeastScale = 1e-12f;
 
-// Measures a group's rows, and returns what to multiply each by. Lane r is for row r.
-INLINE inline Floats measure(const Side& side, int64_t first, int64_t dim) {
-  const BlockRow* const rows = side.rows + first;
-  Floats peaks[kGroup] = {}, squares[kGroup] = {};
-  for (int64_t line = 0; line < dim; line += kFloatsPerLine) {
-    UNROLL for (int r = 0; r < kGroup; ++r) {
-      UNROLL for (int part = 0; part < kFloatsPerLine; part += kLanes) {
-        const Floats values = load<Floats>(rows[r].values + line + part);
-        peaks[r] = larger_magnitude(peaks[r], magnitude(values));
-        squares[r] += values * values;
+// Copies a group's rows, a vector of each in turn, and measures them. Returns what to multiply each
+// by, in lane r for row r. Other threads write to the rows at any time, so only a copy is sure to
+// fit the scale that was measured.
+INLINE inline Floats measure(const Side& side, int64_t first, int64_t dim, float* copy) {
+  const float* rows[kGroup];
+  UNROLL for (int r = 0; r < kGroup; ++r) rows[r] = side.values[first + r];
+  Floats squares[kGroup] = {};
+  for_lines(dim, [&]<int Vectors>(int64_t line) INLINE {
+    Floats values[Vectors][kGroup];
+    UNROLL for (int v = 0; v < Vectors; ++v) {
+      UNROLL for (int r = 0; r < kGroup; ++r) values[v][r] =
+          load<Floats>(rows[r] + line + v * kLanes);
+    }
+    asm volatile("" : : : "memory");  // or the compiler might read a row again for each use
+    UNROLL for (int v = 0; v < Vectors; ++v) {
+      UNROLL for (int r = 0; r < kGroup; ++r) {
+        store(copy + kGroup * line + (v * kGroup + r) * kLanes, values[v][r]);
+        squares[r] += values[v][r] * values[v][r];
       }
     }
-  }
+  });
   const Floats square = fold_each(squares, kSum);
-  Floats scale = fold_each(peaks, kPeak) * (1 / kLimits.largest_value);
+  // No value is longer than all those of its lane together. That bound is close, and it is free.
+  Floats squared_scale =
+      fold_each(squares, kPeak) * (1 / (kLimits.largest_value * kLimits.largest_value));
   if constexpr (kLimits.sum_bits == 16) {
     // See Note [16-bit sums]. Rounding can add a half to every value.
     const float longest = 181 - __builtin_sqrtf(dim) / 2;
-    scale = larger_magnitude(scale, square_root(square) * (1 / longest));
+    squared_scale = larger_magnitude(squared_scale, square * (1 / (longest * longest)));
   }
-  scale = larger_magnitude(scale, filled<Floats>(kLeastScale));
+  const Floats scale = larger_magnitude(square_root(squared_scale), filled<Floats>(kLeastScale));
   store_four(side.scale + first, scale);
   store_four(side.square + first, square);
   return 1 / scale;
 }
 
-// Quantizes the group of rows from `first`, times `sign`, and adds Offset to Side::transposed.
-// Returns what another side's offset adds to each row's scores, in lane r for row r.
+// Quantizes the copy of the group from `first`, and adds Offset to Side::transposed. Returns what
+// another side's offset adds to each row's scores, in lane r for row r.
 template <int Offset>
-INLINE inline Ints quantize_group(const Side& side, int64_t first, int64_t dim, float sign) {
-  const Floats multipliers = measure(side, first, dim) * sign;
-  const float *values[kGroup], *next[kGroup];
-  UNROLL for (int r = 0; r < kGroup; ++r) {
-    values[r] = side.rows[first + r].values;
-    next[r] = side.rows[first + kGroup + r].values;
-  }
+INLINE inline Ints quantize_group(const Side& side, int64_t first, int64_t dim, const float* copy,
+                                  Floats multipliers) {
   Quad* const quantized = side.quantized[first / kGroup];
   Quad* transposed = side.transposed[0] + first;
   const int64_t stride = side.transposed.stride;
+  const float* ahead[kGroup];
+  UNROLL for (int r = 0; r < kGroup; ++r) ahead[r] = side.values[first + 2 * kGroup + r];
   Ints sums = {};
-  for (int64_t line = 0; line < dim; line += kFloatsPerLine) {
-    UNROLL for (int r = 0; r < kGroup; ++r) __builtin_prefetch(next[r] + line);
-    UNROLL for (int part = 0; part < kFloatsPerLine; part += kLanes) {
-      const int64_t column = line + part;
-      const auto scaled = [&](int r)
-                              INLINE { return load<Floats>(values[r] + column) * multipliers[r]; };
-      const Quads with_offset = round_to_quads<128>(scaled), plain = with_offset ^ kSignBits;
+  for_lines(dim, [&]<int Vectors>(int64_t line) INLINE {
+    UNROLL for (int r = 0; r < kGroup; ++r) __builtin_prefetch(ahead[r] + line);
+    UNROLL for (int v = 0; v < Vectors; ++v) {
+      const int64_t column = line + v * kLanes;
+      const Quads with_offset = round_to_quads<128>([&](int r) INLINE {
+        return load<Floats>(copy + kGroup * column + r * kLanes) * multipliers[r];
+      });
+      const Quads plain = with_offset ^ kSignBits;
       store(quantized + column, plain);
       const Quads along = along_rows(Offset == 0 ? plain : with_offset);
       store_down(transposed, stride, along);
       transposed += kLanes / 4 * stride;
       sums = Products::dot(sums, filled<Quads>(kSignBits), along);
     }
-  }
+  });
   return fold_groups(Products::widen(sums), kSum);
 }
 
-FLATTEN void quantize_inputs(const Workspace& space, int64_t count) {
-  for (int64_t first = 0; first < count; first += kGroup) {
-    quantize_group<kLimits.input_offset>(space.inputs, first, space.dim, 1);
-  }
-}
-
-// Negatives are quantized with a `sign` of -1. Every gradient is then positive, as an unsigned left
-// factor must be, and one formula serves both kinds of output.
-FLATTEN void quantize_outputs(const Workspace& space, Range rows, float sign) {
+// Quantizes rows times `sign`. A scale takes long to arrive, so each is asked for a group ahead.
+template <bool IsInput>
+FLATTEN void quantize(const Workspace& space, Range rows, float sign) {
+  const Side side = IsInput ? space.inputs : space.outputs;
+  const int64_t dim = space.dim;
+  float *copy = space.copies, *next_copy = copy + kGroup * dim;
+  Floats next = measure(side, rows.begin, dim, next_copy);
   for (int64_t first = rows.begin; first < rows.end; first += kGroup) {
-    const Ints offsets = quantize_group<0>(space.outputs, first, space.dim, sign);
-    if constexpr (kLimits.input_offset != 0) store_four(space.offsets + first, offsets);
+    const Floats multipliers = next * sign;
+    std::swap(copy, next_copy);
+    if (first + kGroup < rows.end) next = measure(side, first + kGroup, dim, next_copy);
+    constexpr int kOffset = IsInput ? kLimits.input_offset : 0;
+    const Ints offsets = quantize_group<kOffset>(side, first, dim, copy, multipliers);
+    if (!IsInput && kLimits.input_offset != 0) store_four(space.offsets + first, offsets);
   }
 }
 

@@ -3,19 +3,32 @@
 //
 // Only the factors of the products are quantized. The weights, and what is added to them, stay
 // float32.
+#include "train/block/damping.h"
 #include "train/block/gradients.h"
 #include "train/block/quantize.h"
-#include "train/block/sum_rows.h"
+#include "train/block/sum_bands.h"
 
 namespace hogbatch::BLOCK_BACKEND {
 namespace {
 
-// Copies the rows to side.rows[first], and pads them as far as any pass may look.
-void place_rows(const Workspace& space, const Side& side, int64_t first, int64_t end,
-                const BlockRow* rows, int64_t count) {
-  std::memcpy(side.rows + first, rows, count * sizeof(BlockRow));
-  for (int64_t row = first + count; row < end; ++row) {
-    side.rows[row] = {space.zeros, space.zeros, space.discarded, space.zeros, 0};
+// Copies the rows to a side from `first`, and pads them as far as any pass may look.
+void place_rows(const Workspace& space, const Side& side, int64_t first, const BlockRows& rows,
+                int64_t count) {
+  std::memcpy(side.ids + first, rows.ids, count * sizeof(int32_t));
+  std::memcpy(side.values + first, rows.values, count * sizeof(float*));
+  std::memcpy(side.results + first, rows.results, count * sizeof(float*));
+  std::memcpy(side.upcoming + first, rows.upcoming, count * sizeof(float*));
+  for (int64_t row = first + count; row % larger(kTileRows, kLanes) != 0; ++row) {
+    side.values[row] = side.upcoming[row] = space.zeros;
+    side.results[row] = space.discarded;
+    side.scale[row] = side.square[row] = 0;
+  }
+}
+
+// A prefetch holds up the core until its address is translated. Side by side, they wait only once.
+INLINE inline void start_fetching(const Side& side, Range rows) {
+  for (int64_t row = rows.begin; row < rows.end; ++row) {
+    __builtin_prefetch(side.upcoming[row], /*write=*/0, /*second level=*/2);
   }
 }
 
@@ -24,10 +37,25 @@ void clear_gathered(const Side& side, int64_t rows) {
     std::memset(array, 0, rows * sizeof(float));
 }
 
-// A group writes the gradients of its own band. A taller tile reads beyond that.
-void clear_gradients(const Side& side, int64_t others) {
-  if (kTileRows == kGroup) return;
-  std::memset(side.gradients[0], 0, others / kGroup * side.gradients.stride * sizeof(Quad));
+// The inputs that a tile of targets meets, from the target with this number.
+INLINE inline Range inputs_of(const Block& block, int64_t target) {
+  return {larger<int64_t>(target - 2 * block.reach, 0),
+          smaller(target + kTileRows, round_up(block.inputs, kGroup))};
+}
+
+// A group writes the gradients of its own band. A taller tile also reads the corners beside that.
+void clear_corners(const Block& block, const Workspace& space) {
+  const auto clear = [](const Side& side, int64_t first, Range others) {
+    for (int64_t line = others.begin / kGroup; line < others.end / kGroup; ++line) {
+      std::memset(side.gradients[line] + first, 0, kTileRows * sizeof(Quad));
+    }
+  };
+  for (int64_t first = 0; first < block.inputs; first += kTileRows) {
+    clear(space.inputs, first, Outputs(block, space, first, kTileRows, kGroup).targets);
+  }
+  for (int64_t target = 0; target < block.inputs + 2 * block.reach; target += kTileRows) {
+    clear(space.outputs, space.first_target + target, inputs_of(block, target));
+  }
 }
 
 FLATTEN void find_scores(const Products& products, const Block& block, const Workspace& space,
@@ -39,14 +67,18 @@ FLATTEN void find_scores(const Products& products, const Block& block, const Wor
                   .lines = {{0, space.dim / kGroup}},
                   .columns = {met.negatives, met.targets}};
   const Grid<float> pairs{space.pairs[first], space.pairs.stride};
-  products.multiply(tile, [&](int r, int64_t column, Ints sums)
-                              INLINE { store(pairs[r] + column, Floats(sums)); });
+  products.multiply(tile, [&]<int Vectors>(int r, int64_t column, Ints(&sums)[Vectors]) INLINE {
+    UNROLL for (int v = 0; v < Vectors; ++v) store(pairs[r] + column + v * kLanes, Floats(sums[v]));
+  });
 }
 
-// Adds gradients @ other.quantized to a tile of rows. The ranges count rows of `other`.
-FLATTEN void update(const Products& products, const Side& side, int64_t first, const Side& other,
-                    int64_t dim, Range others, Range more_others = {}) {
-  const BlockRow* const rows = side.rows + first;
+// Updates a tile of rows by gradients @ other.quantized. The ranges count rows of `other`.
+template <bool Adds>
+INLINE inline void update(const Products& products, const Side& side, int64_t first,
+                          const Side& other, int64_t dim, Range others, Range more_others = {}) {
+  float* results[kTileRows];
+  UNROLL for (int r = 0; r < kTileRows; ++r) results[r] = side.results[first + r];
+  const float* const* const upcoming = side.upcoming + first;
   const float* const factors = side.factor + first;
   const auto groups = [](Range range) { return Range{range.begin / kGroup, range.end / kGroup}; };
   const Tile tile{.left = side.gradients,
@@ -54,15 +86,37 @@ FLATTEN void update(const Products& products, const Side& side, int64_t first, c
                   .first_row = first,
                   .lines = {groups(others), groups(more_others)},
                   .columns = {{0, dim}}};
-  products.multiply(tile, [&](int r, int64_t column, Ints sums) INLINE {
-    if (column % kFloatsPerLine == 0) {
+  products.multiply(tile, [&]<int Vectors>(int r, int64_t column, Ints(&sums)[Vectors]) INLINE {
+    float* const result = results[r] + column;
+    UNROLL for (int at = 0; at < Vectors * kLanes; at += kFloatsPerLine) {
       // Asked for between the products, the next block's rows arrive at an even pace.
-      __builtin_prefetch(rows[r].upcoming + column, /*write=*/0, /*second level=*/2);
-      __builtin_prefetch(rows[r].base + column + kFloatsPerLine, /*write=*/1);
+      __builtin_prefetch(upcoming[r] + column + at, /*write=*/0, /*second level=*/2);
+      if (Adds) __builtin_prefetch(result + Vectors * kLanes + at, /*write=*/1);
     }
-    const Floats base = load<Floats>(rows[r].base + column);
-    store(rows[r].result + column, base + to_floats(sums) * factors[r]);
+    const Floats factor = filled<Floats>(factors[r]);
+    UNROLL for (int v = 0; v < Vectors; ++v) {
+      const Floats change = to_floats(sums[v]) * factor;
+      store(result + v * kLanes, Adds ? load<Floats>(result + v * kLanes) + change : change);
+    }
   });
+}
+
+FLATTEN void update_outputs(const Products& products, const Block& block, const Workspace& space,
+                            Range rows, bool are_targets) {
+  const Range all_inputs{0, round_up(block.inputs, kGroup)};
+  for (int64_t first = rows.begin; first < rows.end; first += kTileRows) {
+    update<true>(products, space.outputs, first, space.inputs, block.dim,
+                 are_targets ? inputs_of(block, first - rows.begin) : all_inputs);
+  }
+}
+
+template <bool Adds>
+FLATTEN void update_inputs(const Products& products, const Block& block, const Workspace& space) {
+  for (int64_t first = 0; first < block.inputs; first += kTileRows) {
+    const Outputs met(block, space, first, kTileRows, kGroup);
+    update<Adds>(products, space.inputs, first, space.outputs, block.dim, met.negatives,
+                 met.targets);
+  }
 }
 
 float step(const Block& block, const BlockScratch& scratch) {
@@ -71,45 +125,45 @@ float step(const Block& block, const BlockScratch& scratch) {
   const Side &inputs = space.inputs, &outputs = space.outputs;
   const int64_t target_count = block.inputs + 2 * block.reach;
   const int64_t input_count = round_up(block.inputs, kGroup);
-  const Range negatives{0, round_up(block.negatives, kGroup)};
-  const Range targets{space.first_target, space.first_target + round_up(target_count, kGroup)};
-  const int64_t padded_end = round_up(targets.end, kFloatsPerLine) + kFloatsPerLine;
+  const Range negatives{0, block.negatives};
+  const Range targets{space.first_target, space.first_target + target_count};
 
-  place_rows(space, inputs, 0, space.most_inputs, block.input_rows, block.inputs);
-  place_rows(space, outputs, 0, targets.begin, block.negative_rows, block.negatives);
-  place_rows(space, outputs, targets.begin, padded_end, block.target_rows, target_count);
-  quantize_outputs(space, targets, 1);
-  quantize_outputs(space, negatives, -1);
-  quantize_inputs(space, input_count);
+  place_rows(space, inputs, 0, block.input_rows, block.inputs);
+  place_rows(space, outputs, 0, block.negative_rows, block.negatives);
+  place_rows(space, outputs, targets.begin, block.target_rows, target_count);
+  std::memcpy(space.bands, block.bands, block.inputs * sizeof(Band));
+  std::memset(space.bands + block.inputs, 0, kGroup * sizeof(Band));
+  // Negatives are quantized with a sign of -1. Every gradient is then positive, as an unsigned left
+  // factor must be, and one formula serves both kinds of output.
+  quantize<false>(space, targets, 1);
+  quantize<false>(space, negatives, -1);
+  quantize<true>(space, {0, block.inputs}, 1);
 
+  start_fetching(inputs, {0, block.inputs});
+  start_fetching(outputs, targets);
+  start_fetching(outputs, negatives);
   const Products products(space.spare);
-  clear_gathered(outputs, padded_end);
-  clear_gradients(inputs, space.most_outputs);
-  clear_gradients(outputs, space.most_inputs);
+  clear_gathered(outputs, round_up(targets.end, kFloatsPerLine) + kFloatsPerLine);
+  if (kTileRows > kGroup) clear_corners(block, space);
   float loss = 0;
   for (int64_t first = 0; first < input_count; first += kGroup) {
     if (first % kTileRows == 0) find_scores(products, block, space, first);
     loss += (block.wants_loss ? find_gradients<true> : find_gradients<false>)(block, space, first);
   }
+
+  for (int64_t p = 0; block.overlaps && p < block.inputs; ++p) inputs.bound[p] *= block.overlaps[p];
+  find_damping(space, inputs, {{0, block.inputs}}, block.lr);
+  find_damping(space, outputs, {negatives, targets}, block.lr);
   choose_scales(inputs, {0, input_count}, negatives.end + kGroup + 2 * block.reach, block.lr);
   choose_scales(outputs, negatives, input_count, -block.lr);
   choose_scales(outputs, targets, input_count, block.lr);
-  for (int64_t first = 0; first < input_count; first += kGroup)
+  for (int64_t first = 0; first < input_count; first += kGroup) {
     quantize_gradients(block, space, first);
+  }
 
-  for (int64_t first = 0; first < negatives.end; first += kTileRows) {
-    update(products, outputs, first, inputs, block.dim, {0, input_count});
-  }
-  for (int64_t first = targets.begin; first < targets.end; first += kTileRows) {
-    const int64_t target = first - targets.begin;
-    const Range paired{larger<int64_t>(target - 2 * block.reach, 0),
-                       smaller<int64_t>(target + kTileRows, input_count)};
-    update(products, outputs, first, inputs, block.dim, paired);
-  }
-  for (int64_t first = 0; first < input_count; first += kTileRows) {
-    const Outputs met(block, space, first, kTileRows, kGroup);
-    update(products, inputs, first, outputs, block.dim, met.negatives, met.targets);
-  }
+  update_outputs(products, block, space, negatives, /*are_targets=*/false);
+  update_outputs(products, block, space, targets, /*are_targets=*/true);
+  (block.replaces_inputs ? update_inputs<false> : update_inputs<true>)(products, block, space);
   return loss;
 }
 
@@ -121,6 +175,7 @@ int64_t scratch_bytes(const BlockShape& room) {
 
 }  // namespace
 
-const BlockBackend backend{EXPANDED_AND_QUOTED(BLOCK_BACKEND), scratch_bytes, step, sum_rows};
+const BlockBackend backend{EXPANDED_AND_QUOTED(BLOCK_BACKEND), kLanes, scratch_bytes, step,
+                           sum_bands};
 
 }  // namespace hogbatch::BLOCK_BACKEND

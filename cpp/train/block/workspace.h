@@ -17,7 +17,8 @@ namespace {
 
 constexpr Limits kLimits = Products::kLimits;
 constexpr int kTileRows = Products::kTileRows;
-constexpr int kRowsPerStep = kGroup * kLinesPerStep;
+// No vector and no tile has more rows.
+constexpr int kPadding = 16;
 
 // Hands out memory in whole cache lines. Without any, it only counts.
 class Arena {
@@ -45,19 +46,28 @@ class Arena {
 // The inputs or the outputs. Arrays have an item for each of its rows.
 struct Side {
   Side(Arena& arena, int64_t count, int64_t others, int64_t dim)
-      : rows(arena.take<BlockRow>(count)),
-        quantized(arena.take_grid<Quad>(count / kGroup, dim)),
-        transposed(arena.take_grid<Quad>(round_up(dim / kGroup, kLinesPerStep), count)),
+      : ids(arena.take<int32_t>(count)),
+        values(arena.take<const float*>(count)),
+        results(arena.take<float*>(count)),
+        upcoming(arena.take<const float*>(count)),
+        quantized(arena.take_grid<Quad>(count / kGroup + kSpareLines, dim)),
+        transposed(arena.take_grid<Quad>(dim / kGroup + kSpareLines, count)),
         scale(arena.take<float>(count)),
         square(arena.take<float>(count)),
         peak(arena.take<float>(count)),
         total(arena.take<float>(count)),
         bound(arena.take<float>(count)),
+        occurrences(arena.take<float>(count)),
         gradient_multiplier(arena.take<float>(count)),
         gradients(arena.take_grid<Quad>(others / kGroup, count)),
         factor(arena.take<float>(count)) {}
 
-  BlockRow* rows;
+  // As in BlockRows.
+  int32_t* ids;
+  const float** values;
+  float** results;
+  const float** upcoming;
+
   Grid<Quad> quantized;   // [group][column]: the right factor of the other side's update
   Grid<Quad> transposed;  // [four columns][row]: a factor of the scores
   float* scale;           // what 1 stands for in the quantized row
@@ -65,25 +75,40 @@ struct Side {
   float* peak;            // the largest of the row's gradients, each times the other row's scale
   float* total;           // their sum
   float* bound;           // the sum of its gradients, each times the other row's square
+  float* occurrences;     // of the row on this side
   float* gradient_multiplier;  // brings those gradients into 8 bits
   Grid<Quad> gradients;  // [group of the other side][row]: the left factor of this side's update
   float* factor;         // from the sums of that product to the update
 };
 
+// A later occurrence of a row, and its first.
+struct Repeat {
+  int32_t row;
+  int32_t first;
+};
+
+// A hash table of this size is so sparse that the first slot is nearly always the right one.
+constexpr int64_t slots_for(int64_t rows) {
+  return int64_t{16} << (63 - __builtin_clzll(rows));
+}
+
 struct Workspace {
   Workspace(Arena& arena, const BlockShape& room)
       : dim(room.dim),
-        first_target(round_up(room.negatives, kRowsPerStep)),
-        most_inputs(round_up(room.inputs, kRowsPerStep) + kRowsPerStep),
-        most_outputs(first_target + most_inputs + round_up(2 * room.reach, kRowsPerStep)),
+        first_target(round_up(room.negatives, kPadding)),
+        most_inputs(round_up(room.inputs, kPadding) + kPadding),
+        most_outputs(first_target + most_inputs + round_up(2 * room.reach, kPadding)),
         inputs(arena, most_inputs, most_outputs, dim),
         outputs(arena, most_outputs, most_inputs, dim),
+        bands(arena.take<Band>(most_inputs)),
         offsets(arena.take<int32_t>(most_outputs)),
         pairs(arena.take_grid<float>(most_inputs, most_outputs)),
+        copies(arena.take<float>(2 * kGroup * dim)),
+        slots(arena.take<int32_t>(slots_for(most_outputs))),
+        repeats(arena.take<Repeat>(most_outputs)),
         zeros(arena.take<float>(dim)),
         discarded(arena.take<float>(dim)),
-        spare(arena.take<Quad>(
-            Products::spare_quads(round_up(larger(dim, most_outputs), kRowsPerStep) / kGroup))) {}
+        spare(arena.take<Quad>(Products::spare_quads(larger(dim, most_outputs) / kGroup))) {}
 
   int64_t dim;
   int64_t first_target;
@@ -91,11 +116,15 @@ struct Workspace {
   int64_t most_outputs;
   Side inputs;
   Side outputs;
+  Band* bands;
   int32_t* offsets;   // what Limits::input_offset adds to each output's scores
   Grid<float> pairs;  // [input][output]: first the sums behind the scores, then the gradients
-  float* zeros;       // the values of a padding row
-  float* discarded;   // and its update
-  Quad* spare;        // for the back end
+  float* copies;      // of two groups of rows, while they are quantized
+  int32_t* slots;     // finds the repeats
+  Repeat* repeats;
+  float* zeros;      // the values of a padding row
+  float* discarded;  // and its update
+  Quad* spare;       // for the back end
 };
 
 // The outputs that `count` inputs from `first` meet: all negatives, and their part of the band.

@@ -14,12 +14,11 @@ namespace hogbatch {
 template <typename WordRows>
 class WindowWorker {
  public:
-  WindowWorker(StepFunction function, bool cbow, const Table& w_in, const Table& w_out,
+  WindowWorker(StepFunction function, const Table& w_in, const Table& w_out,
                const Sampling& sampling, int64_t thread)
-      : in_(w_in, thread, sampling.batch_size, cbow),
+      : in_(w_in, thread, sampling.batch_size, sampling.cbow),
         out_(w_out, thread, WindowOutputs::most_rows(w_out.lists, sampling)),
         function_(function),
-        cbow_(cbow),
         sampling_(sampling),
         buffers_(out_.dim(), sampling.batch_size, WindowOutputs::most_rows(w_out.lists, sampling)),
         outputs_(out_, w_out.lists, plan_) {}
@@ -71,7 +70,7 @@ class WindowWorker {
     const float loss = function_(step);
     if (step.wants_loss) {
       result.loss += loss;
-      result.pairs += (cbow_ ? 1 : step.num_in) * step.num_out;
+      result.pairs += (sampling_.cbow ? 1 : step.num_in) * step.num_out;
     }
   }
 
@@ -84,7 +83,7 @@ class WindowWorker {
                     kSpareRows * sizeof(float*));
       } while ((done += kSpareRows) < end - begin);
       step.num_in += end - begin;
-      for (int32_t at = begin; WordRows::kIsStaged && cbow_ && at < end; ++at) {
+      for (int32_t at = begin; WordRows::kIsStaged && sampling_.cbow && at < end; ++at) {
         step.more_terms += in_.terms_of(plan_.text.words[at]) - 1;
       }
     };
@@ -107,7 +106,6 @@ class WindowWorker {
   WordRows in_;
   Rows out_;
   StepFunction function_;
-  bool cbow_;
   Sampling sampling_;
   StepBuffers buffers_;
   WindowPlan plan_;

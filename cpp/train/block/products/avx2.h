@@ -14,10 +14,13 @@ namespace {
 struct Avx2 {
   // One instruction adds two products, which must fit in 16 bits without wrapping.
   static constexpr Limits kLimits{.largest_value = 63, .sum_bits = 16};
-  static constexpr int kTileVectors = 2;
+  static constexpr int kTileVectors = 3;
 
+  INLINE static Ints dot(Quads left, Quads right) {
+    return Ints(_mm256_maddubs_epi16(__m256i(left), __m256i(right)));
+  }
   INLINE static Ints dot(Ints sums, Quads left, Quads right) {
-    const __m256i pairs = _mm256_maddubs_epi16(__m256i(left), __m256i(right));
+    const Ints pairs = dot(left, right);
     // The intrinsic makes GCC 12 copy every sum to another register and back.
     asm("vpaddw %1, %0, %0" : "+x"(sums) : "x"(pairs));
     return sums;

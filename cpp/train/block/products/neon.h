@@ -15,6 +15,7 @@ struct Neon {
   INLINE static Ints dot(Ints sums, Quads left, Quads right) {
     return Ints(vdotq_s32(int32x4_t(sums), int8x16_t(left), int8x16_t(right)));
   }
+  INLINE static Ints dot(Quads left, Quads right) { return dot(Ints{}, left, right); }
   INLINE static Ints widen(Ints sums) { return sums; }
 };
 

@@ -2,8 +2,8 @@
 //
 //   kLimits      the numbers that its instructions can take
 //   kTileRows    the rows of a Tile
-//   dot, widen   sums += four products in each lane; and such sums as plain int32
-//   multiply     hands a Tile of left.T @ right to emit(row, column, sums), a vector at a time
+//   dot, widen   four products in each lane, added to any sums; and sums as plain int32
+//   multiply     hands a Tile of left.T @ right to emit(row, column, sums), some vectors at once
 #pragma once
 
 #include "train/block/lanes.h"
@@ -31,8 +31,8 @@ struct Range {
   int64_t end = 0;
 };
 
-// A product may read lines up to a multiple of this, so `left` or `right` must be zero there.
-constexpr int kLinesPerStep = 8;
+// A product may read this many lines of `right` beyond a range, which it multiplies with zeros.
+constexpr int kSpareLines = 16;
 
 // A product sums over lines. A line of `left` has a quad for each row of the result, and one of
 // `right` for each column. Each of the two may come in two ranges.
@@ -40,7 +40,7 @@ struct Tile {
   Grid<Quad> left;
   Grid<Quad> right;
   int64_t first_row;
-  Range lines[2];
+  Range lines[2];    // the first is not empty
   Range columns[2];  // whole vectors
 };
 
