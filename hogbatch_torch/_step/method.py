@@ -3,7 +3,6 @@
 docs/performance.md has the measurements behind each choice.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -13,17 +12,15 @@ from .._config import Config, given_values, has_tree
 from .._console import log
 from .._errors import HogBatchError
 from .._native import kernel
-from .backends import PLAIN, fastest_sound_backend, is_sound
+from .backends import PLAIN, WIDE, fastest_sound_backend, is_sound
+from .block_sizes import usual_sizes
 
-# With fewer, a word meets too few distinct negatives, and analogies suffer.
-_FEWEST_BLOCK_NEGATIVES = 24
-_MOST_BLOCK_NEGATIVES = 256
 # Beyond this, 16-bit sums leave a value fewer than four bits. See Note [16-bit sums].
 _LARGEST_AVX2_DIM = 1024
 # In a smaller vocabulary, the noise of shared negatives shows in the vectors.
 _FEWEST_WORDS_TO_SHARE = 2000
 # The window step is not damped. It diverges at about four times this.
-_MOST_WINDOW_LOAD = 3
+_MAX_WINDOW_BOUND = 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,12 @@ class Method:
         pairs = ", a pair at a time" if self.step == "window" and self.batch_size == 1 else ""
         return f"the {self.step} step on the {kernel()} kernel{pairs}"
 
+    def columns(self, dim: int) -> int:
+        """How much of a padded row the step works on: whole vectors, of 8 floats or 16."""
+        is_wide = self.backend in WIDE if self.backend else kernel() == "avx512"
+        multiple = 16 if is_wide else 8
+        return -(-dim // multiple) * multiple
+
     def summary(self) -> dict[str, object]:
         return {
             "minibatch": "block" if self.step == "block" else "window",
@@ -58,7 +61,6 @@ class Workload(NamedTuple):
 
     kept: np.ndarray
     """How often each word survives subsampling in an epoch."""
-    has_ids: bool = False
     ranks: int = 1
     lr_scale: float = 1.0
     """The factor on each rank's learning rate."""
@@ -108,24 +110,21 @@ def mean_contexts(config: Config) -> int:
     return 2 * config.window if config.fixed_window else config.window + 1
 
 
+def negatives_per_word(negative: int, window: int, fixed_window: bool, cbow: bool) -> int:
+    """How many word2vec would draw."""
+    return negative * (1 if cbow else 2 * window if fixed_window else window + 1)
+
+
 def _block_method(config: Config, backend: str, ranks: int) -> Method:
     cbow = config.architecture == "cbow"
-    # About four fifths of the negatives that word2vec would draw for a word, in whole vectors.
-    drawn = config.negative * (1 if cbow else mean_contexts(config))
-    negatives = min(max(8 * round(drawn / 10), _FEWEST_BLOCK_NEGATIVES), _MOST_BLOCK_NEGATIVES)
-    words = 128
-    # Sharing makes updates noisier, which the higher rates of several ranks amplify.
-    if ranks == 2:
-        words, negatives = 64, 8 * math.ceil(negatives / 6)
-    elif ranks > 2:
-        words, negatives = (64 if ranks <= 4 else 32), 2 * negatives
-    return Method("block", cbow, backend, block_words=words, block_negatives=negatives)
+    drawn = negatives_per_word(config.negative, config.window, config.fixed_window, cbow)
+    return Method("block", cbow, backend, *usual_sizes(drawn, cbow, ranks))
 
 
 def _window_method(config: Config, workload: Workload) -> Method:
     cbow = config.architecture == "cbow"
     takes_pairs = asked_minibatch(config) == "auto" and (
-        _has_few_words(workload) or _window_load(config, workload) > _MOST_WINDOW_LOAD
+        _has_few_words(workload) or _window_bound(config, workload) > _MAX_WINDOW_BOUND
     )
     batch_size = 1 if takes_pairs else config.batch_size
     # In text order, a word's n-grams serve all its windows, and paths are not shared anyway.
@@ -140,16 +139,14 @@ def _window_method(config: Config, workload: Workload) -> Method:
 
 
 def _is_block_faster(config: Config, backend: str) -> bool:
-    if backend in ("amx", "vnni"):
-        return True
     if config.architecture == "cbow":  # its window step has few products to save
         return False
     if backend == "avx2":  # which is no match for a window step of twice its width
         return kernel() == "avx2" and config.dim <= _LARGEST_AVX2_DIM
-    return backend == "neon"
+    return backend != PLAIN
 
 
-def _window_load(config: Config, workload: Workload) -> float:
+def _window_bound(config: Config, workload: Workload) -> float:
     """The rate times how many gradients a step sums into the commonest word's row."""
     contexts = min(2 * config.window, config.batch_size)
     commonest = workload.kept.max() / workload.kept.sum()
@@ -166,9 +163,7 @@ def _best_backend(config: Config) -> str:
 
 
 def _automatic_method(config: Config, workload: Workload) -> Method:
-    # On graphs and sessions, blocks find communities less well than windows do.
-    suits_blocks = not _has_few_words(workload) and not workload.has_ids
-    if suits_blocks and not has_tree(config):
+    if not _has_few_words(workload) and not has_tree(config):
         backend = _best_backend(config)
         if _is_block_faster(config, backend):
             return _block_method(config, backend, workload.ranks)

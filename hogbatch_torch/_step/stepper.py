@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._native import ops
+from .block_sizes import BlockSizes, quiet_sizes
 from .layout import keep_probabilities
+from .method import negatives_per_word
 from .plan import Plan
 from .tables import Table, Tables, zeros_on_huge_pages
 
@@ -36,12 +38,19 @@ def noise_weights(counts: np.ndarray, exponent: float) -> np.ndarray:
     return np.exp(logs - logs.max())
 
 
+def _typical_rows(table: Table, count: int = 64) -> Tensor:
+    """Rows at even steps through all visits, so that a mean over them is one over the text."""
+    hottest_first = table.hottest_first
+    visits = np.cumsum(table.visits[hottest_first.numpy()])
+    return hottest_first[np.searchsorted(visits, (np.arange(count) + 0.5) / count * visits[-1])]
+
+
 class _PrivateRows:
     """Room for each thread's copy of a table's hottest rows. See Note [Private rows]."""
 
-    def __init__(self, table: Table, rows: int, threads: int) -> None:
+    def __init__(self, table: Table, rows: int, threads: int, columns: int) -> None:
         self._hot, self._threads = table.hottest_first[:rows], threads
-        self._room = zeros_on_huge_pages(threads * rows, table.padded.shape[1])
+        self._room = zeros_on_huge_pages(threads * rows, columns)
         self._places = torch.full((int(self._hot.max()) + 2,), -1, dtype=torch.int32, device="cpu")
         self._places[self._hot] = torch.arange(rows, dtype=torch.int32, device="cpu")
 
@@ -62,6 +71,8 @@ class Stepper:
         """Steppers with different `stream`s draw different random numbers from one seed."""
         self.plan, self.tables, self.words, self._stream = plan, tables, len(counts), stream
         self._totals = Totals()
+        self._columns = plan.method.columns(tables.w_in.values.shape[1])
+        self._typical_rows = _typical_rows(tables.w_in)
         keep = without_even_tail(keep_probabilities(counts, plan.sample))
         self._settings: dict[str, Any] = {
             "keep": torch.from_numpy(keep).float(),
@@ -81,7 +92,7 @@ class Stepper:
             if table.lists is not None:
                 self._settings[f"offsets_{side}"], self._settings[f"lists_{side}"] = table.lists
             if private_rows:
-                self._private[side] = _PrivateRows(table, private_rows, plan.threads)
+                self._private[side] = _PrivateRows(table, private_rows, plan.threads, self._columns)
 
     def train(self, ids: Tensor, number: int, lr: tuple[float, float]) -> Totals:
         """Trains on a chunk, whose `number` decides its random draws, as lr goes from and to."""
@@ -90,18 +101,31 @@ class Stepper:
         for side, rows in self._private.items():
             private |= rows.arguments(side, len(ids) / self.plan.chunk_words)
         result = ops._train_chunk(
-            self.tables.w_in.padded,
-            self.tables.w_out.padded,
+            self.tables.w_in.padded[:, : self._columns],
+            self.tables.w_out.padded[:, : self._columns],
             ids=ids,
             seed=int(seeds.generate_state(1, np.uint64)[0]) >> 1,
             lr_start=lr[0],
             lr_end=lr[1],
-            **self._settings,
+            **self._settings | self._block_sizes(max(lr)),
             **private,
         )
         totals = Totals(*result.tolist())
         self._totals = self._totals.plus(totals)
         return totals
+
+    def _block_sizes(self, lr: float) -> dict[str, int]:
+        """See Note [The noise of a block]."""
+        plan, method, w_in = self.plan, self.plan.method, self.tables.w_in
+        if method.step != "block":
+            return {}
+        # A mean of several rows, as in CBOW or with subwords, is much shorter than they are.
+        square = 0.0
+        if not method.cbow and w_in.lists is None:
+            square = float(w_in.padded[self._typical_rows].square().mean(0).sum())
+        usual = BlockSizes(method.block_words, method.block_negatives)
+        drawn = negatives_per_word(plan.negative, plan.window, plan.fixed_window, method.cbow)
+        return quiet_sizes(usual, drawn, method.cbow, lr, square)._asdict()
 
     def take_totals(self) -> Totals:
         """Of the chunks since the last call."""

@@ -10,7 +10,7 @@ from hogbatch_torch._step import backends, method
 from hogbatch_torch._step.method import Workload, choose_method
 
 ops = torch.ops.hogbatch
-TEXT = Workload(np.full(50_000, 100.0), has_ids=False, ranks=1)
+TEXT = Workload(np.full(50_000, 100.0), ranks=1)
 SKEWED = TEXT._replace(kept=1e6 / np.arange(1, 50_001))
 needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bit back end")
 
@@ -19,7 +19,9 @@ needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bi
     "kernel, backend, options, workload, expected",
     [
         ("avx512", "amx", {}, TEXT, "block"),
-        ("avx512", "vnni", {"architecture": "cbow", "dim": 2000}, TEXT, "block"),
+        ("avx512", "vnni", {"dim": 2000}, TEXT, "block"),
+        ("avx2", "avxvnni", {"dim": 2000}, TEXT, "block"),
+        ("avx512", "amx", {"architecture": "cbow"}, TEXT, "window"),
         ("avx2", "avx2", {}, TEXT, "block"),
         ("neon", "neon", {"lr": 0.5}, SKEWED, "block"),
         ("avx2", "avx2", {"architecture": "cbow"}, TEXT, "window"),
@@ -30,11 +32,11 @@ needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bi
         ("avx512", "amx", {"batch_size": 20}, TEXT, "window"),
         ("avx512", "amx", {"share_negatives": 8}, TEXT, "window"),
         ("avx512", "amx", {"minibatch": "window", "lr": 0.5}, SKEWED, "window"),
-        ("avx512", "amx", {}, SKEWED._replace(has_ids=True), "window"),
-        ("avx512", "amx", {"lr": 0.2}, SKEWED._replace(has_ids=True), "pairs"),
-        ("avx512", "amx", {}, SKEWED._replace(has_ids=True, ranks=8, lr_scale=8), "pairs"),
+        ("default", "plain", {}, SKEWED, "window"),
+        ("default", "plain", {"lr": 0.2}, SKEWED, "pairs"),
+        ("default", "plain", {}, SKEWED._replace(ranks=8, lr_scale=8), "pairs"),
         ("avx512", "amx", {}, TEXT._replace(kept=np.ones(600)), "pairs"),
-        ("default", "plain", {"minibatch": "block"}, TEXT._replace(has_ids=True), "block"),
+        ("default", "plain", {"minibatch": "block"}, TEXT, "block"),
     ],
 )
 def test_choice_of_step(monkeypatch, kernel, backend, options, workload, expected):
@@ -75,20 +77,21 @@ def test_refusing_narrow_products_gives_float32(corpus):
 
 
 @needs_int8
-@pytest.mark.parametrize("fault", ["wrong", "refused"])
+@pytest.mark.parametrize("fault", ["skipgram", "cbow", "refused"])
 def test_faulty_backend_is_passed_over_with_a_warning(corpus, monkeypatch, messages, fault):
     first, second, *_ = backends.candidates()
-    honest = backends._update_of_one_block
+    honest = backends._test_updates
 
     def faulty(backend):
         update = honest(backend)
         if backend == first and fault == "refused":
             raise ValueError("the operating system refuses")
         if backend == first:
-            update[0, update[0].norm(dim=1).argmax(), 96:] = 0  # one row's last vector
+            w_in = update[int(fault == "cbow"), 0]
+            w_in[w_in.norm(dim=1).argmax(), 96:] = 0  # one row's last vector
         return update
 
-    monkeypatch.setattr(backends, "_update_of_one_block", faulty)
+    monkeypatch.setattr(backends, "_test_updates", faulty)
     assert hb.train(corpus, minibatch="block", **TINY).summary["backend"] == second
     assert any(f"without the {first} back end" in text for text in messages)
 
