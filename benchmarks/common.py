@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,17 +66,28 @@ def summary(output: Path) -> dict:
     return json.loads((output / "summary.json").read_text())
 
 
-def gensim_scores(vectors: Path, rare_words: Path | None = None) -> dict[str, float]:
-    """Scores a run folder or a binary file with gensim's readers and scorers. See scoring.py."""
+def add_scoring_arguments(parser: ArgumentParser) -> None:
+    """Sets to score on, besides the three that come with gensim."""
+    files = {"type": absolute, "nargs": "*", "default": [], "metavar": "FILE"}
+    parser.add_argument("--pairs", **files, help="two words and a rating a line, with tabs")
+    parser.add_argument("--analogies", **files, help="as Google's questions-words.txt")
+    parser.add_argument("--unknown-pairs", **files, help="for subwords, unknown words included")
+
+
+def gensim_scores(vectors: Path, args: Namespace | None = None) -> dict[str, float]:
+    """Scores a run folder or a binary file, on the sets in `args` too. See scoring.py."""
+    sets = []
+    if args:
+        sets = ["--pairs", *args.pairs, "--analogies", *args.analogies]
+        sets += ["--unknown-pairs", *args.unknown_pairs]
     with tempfile.TemporaryDirectory() as scratch:
         if vectors.is_dir():
             has_subwords = "subwords: true" in (vectors / "config.yaml").read_text()
-            format_ = "fasttext" if has_subwords and rare_words else "binary"
+            format_ = "fasttext" if has_subwords and args and args.unknown_pairs else "binary"
             run([*HOGBATCH, "export", vectors, vectors := Path(scratch, "v"), "--format", format_])
         # In a process of its own, since a child's peak memory starts from its parent's.
-        script = Path(__file__).absolute().with_name("scoring.py")
-        command = [sys.executable, script, vectors, *([rare_words] if rare_words else [])]
-        return json.loads(run(command, OPENBLAS_NUM_THREADS="1").output.splitlines()[-1])
+        command = [sys.executable, Path(__file__).absolute().with_name("scoring.py"), vectors]
+        return json.loads(run([*command, *sets], OPENBLAS_NUM_THREADS="1").output.splitlines()[-1])
 
 
 def loopback_bytes() -> int:

@@ -1,7 +1,10 @@
 """Runs word2vec systems in turn on one text, and reports speed, memory and accuracy."""
 
 import argparse
+import bz2
 import functools
+import gzip
+import lzma
 import os
 import shutil
 import statistics
@@ -9,37 +12,37 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import PAPER, absolute, gensim_scores, spread, write_results
+from common import PAPER, absolute, add_scoring_arguments, gensim_scores, spread, write_results
 from systems import SYSTEMS, Ours, add_peer_arguments, named_peers
 
 CORES = len(os.sched_getaffinity(0))
+OPENERS = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}
+# Each with its unit, and its digits in a table.
+COSTS = {"words_per_second": (1e6, 2), "process_seconds": (1, 1), "peak_mb": (1, 0)}
 
 
 def one_file(corpus: Path, scratch: Path) -> Path:
-    """The peers read a single file."""
-    if corpus.is_file():
+    """The peers read a single plain file."""
+    if corpus.is_file() and corpus.suffix not in OPENERS:
         return corpus
     with (scratch / "text").open("wb") as text:
-        for shard in sorted(corpus.iterdir()):
-            with shard.open("rb") as lines:
+        for shard in sorted(corpus.iterdir()) if corpus.is_dir() else [corpus]:
+            with OPENERS.get(shard.suffix, open)(shard, "rb") as lines:
                 shutil.copyfileobj(lines, text)
     return scratch / "text"
 
 
 def print_table(results: dict) -> None:
-    print("| system | M words/s | process, s | peak MB | WS-353 | SimLex | analogy | rare |")
-    print("|---|---|---|---|---|---|---|---|")
+    keys = dict.fromkeys(key for figures in results.values() for key in figures)
+    sets = [key for key in keys if key not in COSTS]
+    print(f"| system | M words/s | process, s | peak MB | {' | '.join(sets)} |")
+    print("|---" * (4 + len(sets)) + "|")
     for name, figures in results.items():
         cells = [name]
-        for key, unit, digits in [
-            ("words_per_second", 1e6, 2),
-            ("process_seconds", 1, 1),
-            ("peak_mb", 1, 0),
-        ]:
+        for key, (unit, digits) in COSTS.items():
             middle, low, high = (f"{value / unit:.{digits}f}" for value in figures[key].values())
             cells.append(f"{middle} ({low}-{high})")
-        cells += [f"{figures[key]:.3f}" for key in ("ws353", "simlex999", "google")]
-        cells.append(f"{figures['rare_words']:.3f}" if "rare_words" in figures else "")
+        cells += [f"{figures[key]:.3f}" if key in figures else "" for key in sets]
         print(f"| {' | '.join(cells)} |")
 
 
@@ -83,9 +86,11 @@ def main() -> None:
     add_peer_arguments(parser)
     parser.add_argument("--dim", type=int, default=PAPER["dim"])
     parser.add_argument("--epochs", type=int, default=PAPER["epochs"])
+    parser.add_argument("--min-count", type=int, default=PAPER["min_count"])
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--rare-words", type=absolute, help="word pairs, to score subwords on")
+    add_scoring_arguments(parser)
+    parser.add_argument("--no-scaling", action="store_true", help="skip the runs by threads")
     parser.add_argument("--name", default="compare", help="of the files that are written")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
@@ -94,7 +99,7 @@ def main() -> None:
     systems = {name: SYSTEMS[name] for name in ("hogbatch", *args.systems)} | named_peers(args)
     if args.release and "hogbatch-cbow" in systems:
         systems["release-cbow"] = Ours({"architecture": "cbow"}, python=args.release)
-    settings = {"threads": args.threads, "dim": args.dim, "epochs": args.epochs}
+    settings = {key: getattr(args, key) for key in ("threads", "dim", "epochs", "min_count")}
 
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -106,7 +111,8 @@ def main() -> None:
                 runs[name].append(system.measure(text, output, seed=seed, **settings))
                 print(name, runs[name][-1].figures(), flush=True)
 
-        scaling = {name: {} for name in ("hogbatch", "hogwild") if name in systems}
+        scaled = () if args.no_scaling else ("hogbatch", "hogwild")
+        scaling = {name: {} for name in scaled if name in systems}
         for threads in sorted({min(2**n, args.threads) for n in range(11)}):
             for name, by_threads in scaling.items():
                 once = systems[name].measure(
@@ -114,7 +120,7 @@ def main() -> None:
                 )
                 by_threads[threads] = once.words_per_second
 
-        score = functools.partial(gensim_scores, rare_words=args.rare_words)
+        score = functools.partial(gensim_scores, args=args)
         with ThreadPoolExecutor(CORES) as pool:
             scoring = {name: pool.map(score, [m.vectors for m in runs[name]]) for name in runs}
             every_run = {
@@ -129,12 +135,13 @@ def main() -> None:
     for name, figures in every_run.items():
         columns = {key: [figure[key] for figure in figures] for key in figures[0]}
         results[name] = {
-            key: (spread if key in runs[name][0].figures() else statistics.mean)(values)
+            key: (spread if key in COSTS else statistics.mean)(values)
             for key, values in columns.items()
         }
     everything = {"results": results, "scaling": scaling, "runs": every_run}
     write_results(args.out, f"{args.name}-dim{args.dim}", settings | everything)
-    draw(results, scaling, args.out / f"{args.name}-dim{args.dim}.png")
+    if scaling:
+        draw(results, scaling, args.out / f"{args.name}-dim{args.dim}.png")
     print_table(results)
     print_ratios(results)
 

@@ -58,6 +58,7 @@ class Peer:
     command: list[str]
     cbow: bool = False
     tree: bool = False
+    lr: float = 0.025
 
     def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
         values = PAPER | settings | ({"negative": 0} if self.tree else {})
@@ -66,12 +67,15 @@ class Peer:
             "-cbow",
             int(self.cbow),
             "-alpha",
-            0.05 if self.cbow else 0.025,
+            self.lr,
             "-hs",
             int(self.tree),
         ]
         flags += ["-batch-size", 11, "-binary", 1, "-debug", 2, "-train", text, "-output", output]
-        process = run([*self.command, *flags], OPENBLAS_NUM_THREADS="1")
+        # Each of a peer's own threads calls BLAS, which must then start none.
+        process = run(
+            [*self.command, *flags], OPENBLAS_NUM_THREADS="1", MKL_THREADING_LAYER="SEQUENTIAL"
+        )
         unit, number, kilo = re.findall(r"(?i)words/(\S+): *([\d.]+)(k?)", process.output)[-1]
         rate = (
             float(number) * (1000 if kilo else 1) * (values["threads"] if "thread" in unit else 1)
@@ -81,6 +85,7 @@ class Peer:
 
 GENSIM = [sys.executable, str(Path(__file__).with_name("gensim_peer.py"))]
 FASTTEXT = [sys.executable, str(Path(__file__).with_name("fasttext_peer.py"))]
+# Each peer has the rate that its authors give it.
 # A name's last part tells which of ours it is compared with.
 SYSTEMS = {
     "hogbatch": Ours(),
@@ -90,17 +95,23 @@ SYSTEMS = {
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
     "hogbatch-cbow": Ours({"architecture": "cbow"}),
-    "gensim-cbow": Peer(GENSIM, cbow=True),
+    "gensim-cbow": Peer(GENSIM, cbow=True, lr=0.05),
     "hogbatch-subwords": Ours({"subwords": True}),
     "gensim-subwords": Peer([*GENSIM, "-subwords", "1"]),
-    "fasttext-subwords": Peer(FASTTEXT),
+    "fasttext-subwords": Peer(FASTTEXT, lr=0.05),
     "hogbatch-tree": Ours({"objective": "hierarchical_softmax"}),
     "gensim-tree": Peer(GENSIM, tree=True),
 }
 
 
 def add_peer_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--peer", action="append", default=[], metavar="NAME=COMMAND")
+    parser.add_argument(
+        "--peer",
+        action="append",
+        default=[],
+        metavar="NAME=COMMAND",
+        help="link it with MKL, which is the fastest on AMD too",
+    )
     parser.add_argument(
         "--release", type=absolute, metavar="PYTHON", help="one that has an earlier release"
     )
