@@ -67,6 +67,11 @@ def test_walks_recover_communities_as_well_as_gensim():
     assert ours >= gensims - 0.02 > 0.5
 
 
+def test_recommendations_beat_cosine_and_popularity():
+    hits = runpy.run_path(ROOT / "examples/recommendations.py")["main"]()
+    assert hits["predict"] > max(0.3, hits["cosine"], 5 * hits["popularity"])
+
+
 def code_of(page, language):
     """Blocks marked `sh` need a cluster, a network or an install, and are not run."""
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
