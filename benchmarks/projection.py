@@ -36,7 +36,7 @@ NODES, CORES, WORDS = 32, 36, 4_000_000_000
 PAPERS_WORDS_PER_SECOND = 100e6  # it reports "over" this
 LINKS_GBIT = (10, 100)
 ETHERNET_FRAMING = 1538 / 1448  # which loopback does not show
-SYNCS_TIMED = 60
+SAMPLE_WORDS, SYNCS_TIMED = 10_000_000, 60
 
 
 class Unconnected(Group):
@@ -77,6 +77,8 @@ def training_rate(run: Run) -> float:
 def sync_costs(tables: list[Table]) -> dict[str, float]:
     """The bytes and CPU seconds of all the syncs of one rank, the last one of all rows included."""
     group = Unconnected()
+    for table in tables:  # as in an epoch of the full text, so that as many rows are hot
+        table.visits = table.visits * (WORDS / PAPER["epochs"] / SAMPLE_WORDS)
     averaging = Averaging(tables, group, hb.Config(), NODES, WORDS, WORDS)
     syncs = math.ceil(WORDS / NODES / averaging.schedule.every_words)
 
@@ -108,7 +110,7 @@ def sync_costs(tables: list[Table]) -> dict[str, float]:
 def measure() -> dict[str, float]:
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
-        write_tenth(text := Path(scratch, "text"), 10_000_000, seed=0)
+        write_tenth(text := Path(scratch, "text"), SAMPLE_WORDS, seed=0)
         data = {"source": text, "cache_dir": scratch}
         full = prepare(hb.Config(**PAPER, threads=1, data=data), Group())
         figures = {"words_per_core_second": training_rate(full), **sync_costs(list(full.tables))}
