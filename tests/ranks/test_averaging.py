@@ -172,3 +172,17 @@ def test_rows_are_hot_by_their_visits_and_only_if_steps_are_late(overlap, active
     config = Config(epochs=1, sync={"every_words": 100, "lr_scale": 2, "overlap": overlap})
     averaging = Averaging([Table(Layout(visits), 4)], Twins(), config, active, 99_000, 100)
     assert averaging._replicas[0]._hot_slots == hot_slots
+
+
+def test_connections_divide_a_transfer_without_changing_it():
+    results = []
+    for connections in (1, 3):
+        torch.manual_seed(0)
+        group, tables = Twins(), [Table(Layout(np.ones(rows)), 5) for rows in (13, 2)]
+        group.connections = connections
+        averaging = Averaging(tables, group, Config(sync={"momentum": 0.5}), 2, 1000, 10)
+        for table in tables:
+            table.values.normal_()
+        averaging.sync_all_rows()
+        results.append(torch.cat([table.values for table in tables]))
+    assert results[0].equal(results[1]) and results[0][:13].any(1).all()
