@@ -8,28 +8,42 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import absolute, gensim_scores, loopback_bytes, run, summary, train, write_results
+from common import (
+    absolute,
+    add_scoring_arguments,
+    gensim_scores,
+    loopback_bytes,
+    run,
+    summary,
+    train,
+    write_results,
+)
 
 FACTS = ("ranks", "words_per_second", "train_seconds", "bytes_sent", "wait_seconds", "syncs")
 
 
-def measure(corpus: Path, scratch: str, ranks: int, python: str, **settings: object) -> dict:
+def measure(
+    args: argparse.Namespace, scratch: str, ranks: int, python: str, **settings: object
+) -> dict:
     output, before = Path(scratch, "run"), loopback_bytes()
-    run(train(corpus, output, ranks, python, **settings), HOGBATCH_CACHE=scratch)
+    run(train(args.corpus, output, ranks, python, **settings), HOGBATCH_CACHE=scratch)
     figures = {"wire_bytes": loopback_bytes() - before, "seed": settings["seed"]}
-    return figures | {key: summary(output)[key] for key in FACTS} | gensim_scores(output)
+    return figures | {key: summary(output)[key] for key in FACTS} | gensim_scores(output, args)
 
 
 def print_table(runs: dict[str, list[dict]]) -> None:
-    print("| system | ranks | analogy | WS-353 | SimLex | M words/s | syncs | MB on the wire |")
-    print("|---|---|---|---|---|---|---|---|")
+    print(
+        "| system | ranks | analogy | WS-353 | SimLex | mean | M words/s | syncs | MB on the wire |"
+    )
+    print("|---|---|---|---|---|---|---|---|---|")
     for name, figures in runs.items():
         for ranks in sorted({figure["ranks"] for figure in figures}):
             chosen = [figure for figure in figures if figure["ranks"] == ranks]
             mean = {key: statistics.mean(figure[key] for figure in chosen) for key in chosen[0]}
             print(
                 f"| {name} | {ranks} | {mean['google']:.3f} | {mean['ws353']:.3f} "
-                f"| {mean['simlex999']:.3f} | {mean['words_per_second'] / 1e6:.2f} "
+                f"| {mean['simlex999']:.3f} | {mean['mean']:.3f} "
+                f"| {mean['words_per_second'] / 1e6:.2f} "
                 f"| {mean['syncs']:.0f} | {mean['wire_bytes'] / 1e6:,.0f} |"
             )
 
@@ -46,6 +60,7 @@ def main() -> None:
     )
     parser.add_argument("--name", default="ranks", help="of the file that is written")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    add_scoring_arguments(parser)
     args = parser.parse_args()
     if not args.corpus:
         parser.error("give --corpus, or set HOGBATCH_LM1B")
@@ -56,7 +71,7 @@ def main() -> None:
     runs = {name: [] for name in pythons}
     for seed, ranks, name in itertools.product(range(1, args.repeats + 1), args.ranks, pythons):
         with tempfile.TemporaryDirectory() as scratch:
-            figures = measure(args.corpus, scratch, ranks, pythons[name], seed=seed, **settings)
+            figures = measure(args, scratch, ranks, pythons[name], seed=seed, **settings)
         runs[name].append(figures)
         print(name, {key: round(value, 4) for key, value in figures.items()}, flush=True)
     write_results(args.out, f"{args.name}-dim{args.dim}", {"settings": settings, "runs": runs})
