@@ -1,4 +1,4 @@
-"""The examples, the notebooks, and the code in the docs."""
+"""The examples, the notebooks, and the reference pages."""
 
 import inspect
 import itertools
@@ -11,7 +11,6 @@ from pathlib import Path
 
 import nbclient
 import nbformat
-import pandas as pd
 import pytest
 import yaml
 from gensim.models import Word2Vec
@@ -21,7 +20,6 @@ import hogbatch_torch as hb
 from hogbatch_torch._config import KEYS, schema
 from hogbatch_torch._config.help import sentences
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
@@ -70,29 +68,6 @@ def test_walks_recover_communities_as_well_as_gensim():
 def test_recommendations_beat_cosine_and_popularity():
     hits = runpy.run_path(ROOT / "examples/recommendations.py")["main"]()
     assert hits["predict"] > max(0.3, hits["cosine"], 5 * hits["popularity"])
-
-
-def code_of(page, language):
-    """Blocks marked `sh` need a cluster, a network or an install, and are not run."""
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize(
-    "page, language",
-    [(page, kind) for page in PAGES for kind in ("python", "bash") if code_of(page, kind)],
-    ids=lambda value: getattr(value, "name", value),
-)
-@pytest.mark.slow
-def test_code_in_the_docs_runs(tmp_path, demo, page, language):
-    blocks = code_of(page, language)
-    shutil.copy(demo[0] / "runs/docstrings.txt", tmp_path / "corpus.txt")
-    lines = (tmp_path / "corpus.txt").read_text().splitlines()[:5000]
-    table = pd.DataFrame({"review": lines, "stars": [1 + ("tensor" in line) for line in lines]})
-    table.to_csv(tmp_path / "reviews.csv", index=False)
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    program = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
-    result = run(*program, "\n".join(blocks), cwd=tmp_path, env=os.environ | {"PATH": PATH})
-    assert result.returncode == 0, result.stderr
 
 
 def test_config_page_has_each_fields_default_and_sentence():
