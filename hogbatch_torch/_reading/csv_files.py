@@ -43,7 +43,7 @@ def _item(text: str) -> str | int:
 
 def _lines_of(pieces: Iterable[Piece], decoder: Decoder) -> Iterator[str]:
     for piece in pieces:
-        lines = io.StringIO(decoder.checked(piece).decode(), newline="")
+        lines = io.TextIOWrapper(io.BytesIO(decoder.checked(piece)), "utf-8", newline="")
         yield from (line.removeprefix("\ufeff") for line in lines)
 
 
