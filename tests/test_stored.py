@@ -15,7 +15,7 @@ from hogbatch_torch._training import identity
 from hogbatch_torch._training.checkpoint import load_checkpoint
 from hogbatch_torch._training.identity import settings_of
 
-V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"
+V1, V2, V3 = (ROOT / f"tests/stored/v{version}" for version in (1, 2, 3))
 
 
 def test_version_1_run_opens_whole():
@@ -132,4 +132,29 @@ def test_version_2_checkpoint_resumes(tmp_path, messages):
     changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
     model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
     assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
+    assert model["t1w55"].tolist() == pytest.approx([-1.5189, 0.3595, 1.7681, -0.0172], abs=0.05)
+
+
+def test_version_3_run_and_pickles_open_whole(messages):
+    things = pickle.loads((V3 / "objects.pickle").read_bytes())
+    for model in (hb.load(V3 / "finished"), things["model"]):
+        assert (len(model), model.output_vectors.shape) == (25, (50, 4))
+        known, unknown = model[["t1w5", "t1w55"]].tolist()
+        assert known == pytest.approx([-0.2382, 1.2376, 3.5259, 0.5401], abs=1e-4)
+        assert unknown == pytest.approx([-0.2589, 0.8055, 2.1960, 0.3233], abs=1e-4)
+        assert model.predict("t1w5", 1) == [("t1w0", pytest.approx(0.2003, abs=1e-4))]
+        assert model.tokenize("são paulo") == ["são_paulo"] and model.metrics
+    row = things["module"].w_in[1].tolist()
+    assert row == pytest.approx([-0.4067, -0.3111, 0.2826, 0.3909], abs=1e-4) and not messages
+
+
+def test_version_3_checkpoint_resumes_with_its_callbacks_state(tmp_path, messages):
+    output, states = shutil.copytree(V3 / "unfinished", tmp_path / "run"), []
+    assert hb.load(output).summary["words"] == 9078
+    stopping = hb.EarlyStopping(patience=9)
+    stopping.load_state_dict = states.append
+    changes = {"output": output, "progress": True, "data.source": V1 / "corpus.txt"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes), [stopping]).fit()
+    assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
+    assert [(state["monitor"], state["misses"]) for state in states] == [("loss", 0)]
     assert model["t1w55"].tolist() == pytest.approx([-1.5189, 0.3595, 1.7681, -0.0172], abs=0.05)
