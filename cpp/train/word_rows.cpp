@@ -32,7 +32,8 @@ void ComposedRows::compose() {
   for (Word& word : words_) {
     int64_t occurrences = 0;
     for (int64_t i = word.first; i < word.first + word.count; ++i) {
-      occurrences += occurrences_.of(terms_[i]);
+      // Nothing reaches a word through a frozen row, however many share it.
+      occurrences += rows_.is_frozen(terms_[i]) ? 1 : occurrences_.of(terms_[i]);
     }
     word.overlap = 1.f * occurrences / word.count;
   }

@@ -140,3 +140,20 @@ def test_ids_continue_on_a_text_of_ids():
     ]:
         with pytest.raises(hb.HogBatchError, match=message):
             hb.train(source, init_from=start, **TINY)
+
+
+@pytest.mark.parametrize("minibatch", ["window", "block"])
+def test_a_new_word_learns_at_full_speed_though_its_ngrams_are_frozen(minibatch):
+    """With five buckets, every n-gram is one of an earlier word too."""
+    earlier = hb.train(topic_sentences(3000), dim=20, **QUICK)
+    new = sorted({word for line in NEW_TEXT[:600] for word in line} - set(earlier.words))
+
+    def distance_moved(**keys):
+        keys |= {"init_from": earlier, "freeze": True, "minibatch": minibatch, "min_count": 1}
+        start, end = (
+            hb.train(NEW_TEXT[:600], epochs=1, lr=lr, **keys | QUICK) for lr in (1e-9, 0.025)
+        )
+        torch.testing.assert_close(end[earlier.words], earlier.vectors)
+        return (end[new] - start[new]).norm(dim=1).mean()
+
+    assert distance_moved(subwords=True, buckets=5) > 0.7 * distance_moved()
