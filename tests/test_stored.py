@@ -158,3 +158,12 @@ def test_version_3_checkpoint_resumes_with_its_callbacks_state(tmp_path, message
     assert any("Resuming" in text for text in messages) and model.summary["words"] == 4 * 3660
     assert [(state["monitor"], state["misses"]) for state in states] == [("loss", 0)]
     assert model["t1w55"].tolist() == pytest.approx([-1.5189, 0.3595, 1.7681, -0.0172], abs=0.05)
+
+
+def test_version_2_checkpoint_finds_its_tables_unchanged(tmp_path, messages):
+    """Its checksums are of cleaned passages, as they were cut from CSV, JSON and Parquet."""
+    output = shutil.copytree(V2 / "tables/run", tmp_path / "run")
+    changes = {"output": output, "progress": True, "data.source": V2 / "tables/text"}
+    model = hb.Trainer(hb.Config.from_yaml(output / "config.yaml", **changes)).fit()
+    assert any("Resuming" in text for text in messages)
+    assert "t0w0" in model and model.summary["words"] == 4 * 480 * 12
