@@ -66,7 +66,7 @@ def training_rate(run: Run) -> float:
     """Of one core, with the step that 32 ranks take."""
     stepper = Stepper(plan_run(run, Unconnected(), NODES), run.counts, run.tables)
     shares = range(len(run.text.corpus.shares))
-    ids = np.concatenate([piece for share in shares for piece in run.text.ids(share)])
+    ids = np.concatenate([piece for _, piece in run.text.ids(shares) if piece is not None])
     # The first half lists the whole vocabulary, and wakes the memory.
     first, second = torch.from_numpy(ids).tensor_split(2)
     stepper.train(first, 0, (0.025, 0.025))
