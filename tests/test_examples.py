@@ -117,8 +117,9 @@ def check_exploring(text, figures):
 def check_the_op(text, figures):
     shared = percentages(text)
     assert shared["HogBatch"] > 0.6 * shared["Hogwild, other seed"] > 10
+    assert shared["Our own loop"] > 0.9 * shared["HogBatch"]
     losses = [float(loss) for loss in re.findall(r"epoch \d: loss (\S+)", text)]
-    assert losses == sorted(losses, reverse=True) and len(losses) == 3 and figures == 1
+    assert losses == sorted(losses, reverse=True) and len(losses) == 5 and figures == 1
     assert re.search(r"left: .*right", text) and re.search(r"adam: .*adamw", text)
 
 
@@ -131,7 +132,26 @@ def check_two_ranks(text, figures):
 NOTEBOOK_CHECKS = {"1": check_exploring, "2": check_the_op, "3": check_two_ranks}
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
+each_notebook = pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
+
+
+def check_outputs(path, notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    text = "".join(output.get("text", "") for output in outputs)
+    print(text)
+    NOTEBOOK_CHECKS[path.name[0]](text, sum("image/png" in o.get("data", {}) for o in outputs))
+
+
+@each_notebook
+def test_notebook_is_stored_with_small_outputs(path):
+    """`make notebooks` stores them."""
+    check_outputs(path, nbformat.read(path, as_version=4))
+    assert path.stat().st_size < 100_000 and "widget" not in path.read_text()
+
+
+@each_notebook
 @pytest.mark.slow
 def test_notebook_runs(tmp_path, path, monkeypatch):
     monkeypatch.setenv("PATH", PATH)
@@ -139,7 +159,4 @@ def test_notebook_runs(tmp_path, path, monkeypatch):
     (tmp_path / "notebooks").mkdir()
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path / "notebooks"), timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    text = "".join(output.get("text", "") for output in outputs)
-    print(text)
-    NOTEBOOK_CHECKS[path.name[0]](text, sum("image/png" in o.get("data", {}) for o in outputs))
+    check_outputs(path, notebook)
