@@ -1,25 +1,46 @@
 """The vectors of real text, judged by gensim's scorers."""
 
 from pathlib import Path
+from statistics import mean
 
 import pytest
-from helpers import ROOT, cli, gensim_scores
+from helpers import ROOT, cli, gensim_scores, settings
 
 import hogbatch_torch as hb
 
 pytestmark = pytest.mark.slow
 LM1B = ROOT / "configs/lm1b.yaml"
+# What gensim 4.4 scores with these settings on this text, as means of three seeds. Ours are about
+# 0.02 higher for skip-gram and 0.01 for CBOW, and a mean of the three sets moves by 0.004.
+GENSIMS = {
+    "skipgram": {"ws353": 0.443, "simlex999": 0.277, "google": 0.165},
+    "cbow": {"ws353": 0.436, "simlex999": 0.246, "google": 0.193},
+}
 
 
-def test_papers_settings(tmp_path, lm1b):
-    trained = cli("train", LM1B, f"data.source={lm1b}", f"output={tmp_path}", "eval.every_epochs=0")
+def scores_of_run(folder, lm1b, **changes):
+    """On one thread, so that a build either always passes or always fails."""
+    options = {"data.source": lm1b, "output": folder, "eval.every_epochs": 0, "threads": 1}
+    trained = cli("train", LM1B, *settings(**options | changes))
     assert trained.code == 0, trained.err
-    assert cli("export", tmp_path, tmp_path / "vectors.bin").code == 0
-    scores, model = gensim_scores(tmp_path / "vectors.bin"), hb.load(tmp_path)
+    assert cli("export", folder, folder / "vectors.bin").code == 0
+    scores, model = gensim_scores(folder / "vectors.bin"), hb.load(folder)
+    print(scores)
     assert len(model) == 88_999
-    # The means in docs/performance.md, less three times the spread between seeds.
-    assert scores["google"] >= 0.158 and scores["ws353"] >= 0.435 and scores["simlex999"] >= 0.275
     assert model.summary["scores"] == pytest.approx(scores, abs=1e-4)
+    return scores
+
+
+def test_papers_settings_beat_gensim_on_each_set(tmp_path, lm1b):
+    scores, gensims = scores_of_run(tmp_path, lm1b), GENSIMS["skipgram"]
+    assert all(scores[name] > gensims[name] for name in gensims)
+    assert mean(scores.values()) > mean(gensims.values()) + 0.008
+
+
+def test_cbow_beats_gensims(tmp_path, lm1b):
+    scores, gensims = scores_of_run(tmp_path, lm1b, architecture="cbow", lr=0.05), GENSIMS["cbow"]
+    assert scores["google"] > gensims["google"] + 0.004
+    assert mean(scores.values()) > mean(gensims.values())
 
 
 def test_continuing_on_the_second_half_beats_the_first_alone(lm1b):
