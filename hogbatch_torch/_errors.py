@@ -66,6 +66,10 @@ class UnknownWordError(HogBatchError, KeyError):
 
 
 def unknown_word(word: Any, known: Collection[Any]) -> UnknownWordError:
+    if isinstance(word, int) and str(word) in known:
+        return UnknownWordError(
+            f"{word} is not in the vocabulary, but '{word}' is: this model's ids are strings."
+        )
     error = UnknownWordError(f"{word!r:.120} is not in the vocabulary.")
     error._word, error._known = word, known  # noqa: SLF001
     return error

@@ -64,7 +64,10 @@ def _keys(model: "Model", words: list[str]) -> list[Any]:
 
 
 def _candidates(model: "Model", args: Namespace) -> dict[str, Any]:
-    return {"among": args.among and _keys(model, args.among), "exclude": _keys(model, args.exclude)}
+    excluded = _keys(model, args.exclude)
+    if unknown := [word for word in excluded if word not in model]:
+        log.warning(f"--exclude {unknown[0]!r} is not in the vocabulary. Put spaces between words.")
+    return {"among": args.among and _keys(model, args.among), "exclude": excluded}
 
 
 def _print_ranking(ranking: list[tuple[Any, float]]) -> None:

@@ -64,15 +64,19 @@ def listed(given: Any, expected: str) -> list[Any]:
 
 def words_of(given: Any, what: str) -> list[Any]:
     """One word or a collection of them, as strings and ints. Empty cells are left out."""
-    if type(given) is not list and (is_word(given) or is_missing(given)):
-        given = [given]
+    if type(given) is not list:
+        is_one = is_word(given) or is_missing(given)
+        given = [given] if is_one else weights_of(given) or given
     items = listed(given, f"words or ids as {what}")
     if set(map(type, items)) <= {str, int}:
         return items
     items = [item for item in map(plain, items) if not is_missing(item)]
     for item in items:
         if not is_word(item):
-            raise HogBatchError(f"Expected words or ids as {what}, but got {described(item)}.")
+            hint = " Convert ids to integers, as with .astype(int)." * isinstance(item, float)
+            raise HogBatchError(
+                f"Expected words or ids as {what}, but got {described(item)}.{hint}"
+            )
     return items
 
 
@@ -85,6 +89,16 @@ def weights_of(given: Any) -> Mapping[Any, Any] | None:
         if given.dtype.kind in "iuf" and (has_words or given.name in ("count", "proportion")):
             return dict(given.groupby(level=0, sort=False).sum().items())
     return None
+
+
+def require_aligned(queries: Any, exclude: Any) -> None:
+    """pandas would pair two Series by their labels, and we pair them by position."""
+    first, second = (getattr(given, "index", None) for given in (queries, exclude))
+    if hasattr(first, "equals") and hasattr(second, "equals") and not first.equals(second):  # type: ignore[union-attr]
+        raise HogBatchError(
+            "The queries and `exclude` have different indexes. Give `exclude.loc[queries.index]`, "
+            "or lists to pair them by position."
+        )
 
 
 def rows_of_table(table: Any, dim: int) -> np.ndarray:

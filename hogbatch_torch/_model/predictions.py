@@ -13,7 +13,7 @@ from .._console import log
 from .._errors import HogBatchError, unknown_word
 from .._native import ops
 from .._vocabulary.row_lists import RowLists
-from .arguments import check_count, listed, weights_of, words_of
+from .arguments import check_count, listed, require_aligned, weights_of, words_of
 from .ranking import FEWEST_FOR_A_BATCH, Ranker
 
 _TREE_SCORES_AT_ONCE = 1 << 21
@@ -46,6 +46,7 @@ class Predictions(Ranker):
         """
         topn, w_out = check_count("topn", topn, 0), self._output_rows()
         _refuse_weights([contexts])
+        require_aligned(contexts, exclude)
         contexts = listed(contexts, "a list of contexts")
         _refuse_weights(contexts)
         own, words = self._find_lists(contexts, "a context")

@@ -22,6 +22,7 @@ from .arguments import (
     is_word,
     listed,
     plain,
+    require_aligned,
     rows_of_table,
     weights_of,
     words_of,
@@ -125,6 +126,7 @@ class Queries(Ranker):
 
         `exclude` has a collection for each query, or is one set for all.
         """
+        require_aligned(words_or_vectors, exclude)
         given: Any = words_or_vectors
         given = rows_of_table(given, self.dim) if is_table(given) else given
         if is_word(given) or isinstance(given, Mapping) or self._is_vector(given):

@@ -151,3 +151,24 @@ def test_command(tmp_path):
     flags = ["--among", 2, 3, 4, "--exclude", 2, "-n", 1]
     assert item == 3 and cli("predict", tmp_path, 1, *flags).out == f"{probability:.4f}\t3\n"
     assert cli("similar", tmp_path, 1, *flags).out.split()[1] == "3"
+
+
+def test_labels_of_pandas_are_not_taken_for_values_or_positions():
+    model = hb.train([[10, 11, 12, 13]] * 50, **TINY)
+    owned = pd.Series([11, 11, 12]).value_counts()
+    assert [item for item, _ in model.predict(10, exclude=owned)] == [13]
+    assert {item for item, _ in model.predict(10, among=owned)} == {11, 12}
+    contexts, owned = pd.Series({"a": [10], "b": [11]}), pd.Series({"b": [12], "a": [13]})
+    with pytest.raises(hb.HogBatchError, match="different indexes"):
+        model.predict_batch(contexts, exclude=owned)
+    answers = model.predict_batch(contexts, exclude=owned.loc[contexts.index])
+    assert [{item for item, _ in each} for each in answers] == [{11, 12}, {10, 13}]
+
+
+def test_slips_with_ids_are_named(tmp_path):
+    model = hb.train(["10 11 12"] * 50, output=tmp_path, **TINY)
+    with pytest.raises(hb.UnknownWordError, match="ids are strings"):
+        model.predict(10)
+    with pytest.raises(hb.HogBatchError, match="astype"):
+        model.predict("10", exclude=[11.0])
+    assert "Put spaces between" in cli("predict", tmp_path, "10", "--exclude", "11,12").err
