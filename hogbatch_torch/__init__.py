@@ -60,11 +60,13 @@ _MODULES = {
     "train": "_training.trainer",
 }
 __all__ = list(_MODULES)
+_GENSIMS = {"Word2Vec": "train", "FastText": "train with subwords=True", "KeyedVectors": "load"}
 
 
 def __getattr__(name: str) -> _typing.Any:
     if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        hint = f". That is gensim's name, and ours is {_GENSIMS[name]}." if name in _GENSIMS else ""
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}{hint}")
     thing = getattr(_importlib.import_module(f".{_MODULES[name]}", __name__), name)
     thing.__module__ = __name__  # for help() and pickles; classes say so themselves
     return thing

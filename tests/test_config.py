@@ -37,7 +37,7 @@ def test_values_are_read_as_intended(tmp_path, encoding):
         ("data.column: a\ndata:\n  column: b\n", "line 3: data.column is repeated"),
         ("dim: 5\nwindwo: 5\n", "line 2: Unknown key 'windwo'. Did you mean 'window'"),
         ("data:\n  colum: a\n", "line 2.*Did you mean 'data.column'"),
-        ("source: a\n", "Did you mean 'data.source'"),
+        ("source: a\n", "Did you mean 'data.source'.*In Python, that is data="),
         ("data: corpus.txt\n", "is a section.*data.source"),
         ("\ndim: many\n", "line 2: dim='many'"),
         ("dim: 1.5\n", "dim='1.5'"),

@@ -78,4 +78,8 @@ def unknown_key(key: str, known: Collection[str]) -> str:
     if likeness(nearest) < _LEAST_LIKENESS and last not in _OTHER_WORDS:
         return f"Unknown key {key!r}. `hogbatch train --help` and help(Config) list the keys."
     nearest = _OTHER_WORDS.get(last, nearest)
-    return f"Unknown key {key!r}. Did you mean {nearest!r}?"
+    section, _, name = nearest.rpartition(".")
+    in_python = (
+        f' In Python, that is {section}={{"{name}": ...}}.' if section and key == name else ""
+    )
+    return f"Unknown key {key!r}. Did you mean {nearest!r}?{in_python}"

@@ -36,6 +36,12 @@ _SYMPTOMS = [
         "Lines.",
     ),
     _Symptom(
+        r"^(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{2,4}|\d\d?:\d\d:\d\d)",
+        0.45,
+        "A column of times seems to have been read as the text. Set data.column, and for a log of "
+        "events also data.group_by and data.order_by.",
+    ),
+    _Symptom(
         r"\S \S++ \S",
         0.5,
         "Each item of a list is one token, and these seem to be sentences. Give each as a row of "

@@ -25,6 +25,7 @@ LOG_ADVICE = (
     "and data.order_by to the time."
 )
 _ROWS_TO_FIND_COLUMN = 500
+_MOST_WORDS_IN_A_NAME = 4
 _READY = (str, bytes, list)
 _END: Any = object()
 
@@ -81,6 +82,8 @@ def choose_column(
     listed = ", ".join(repr(name)[:60] for name in names[:50])
     wants_text = key == "column" and holding == "text"
     advice = f" {LOG_ADVICE}" if wants_text and _looks_like_a_log(names) else ""
+    if any(len(str(name).split()) > _MOST_WORDS_IN_A_NAME for name in names):
+        advice += " If these are cells of the first row, add a header that names the columns."
     raise HogBatchError(f"{where}: {problem}. Set data.{key} to one of: {listed}.{advice}")
 
 

@@ -98,3 +98,8 @@ log.warning("at %s", "https://me:secret@host/a")
     assert [p.read_text() for p in tmp_path.iterdir()] == ["LOG at https://host/a\n"] * (
         file != "None"
     )
+
+
+def test_gensims_classes_point_to_ours():
+    with pytest.raises(AttributeError, match="gensim's name, and ours is train"):
+        hb.Word2Vec  # noqa: B018

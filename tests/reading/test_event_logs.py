@@ -173,8 +173,10 @@ def test_wrong_keys_get_advice(tmp_path, source, keys, message):
         )
 
 
-def test_log_read_as_text_gets_advice(tmp_path, messages):
-    hb.train(LOG[1:], data={"column": "item"}, **TINY)
+@pytest.mark.parametrize("column", ["item", None])
+def test_log_read_as_text_gets_advice(messages, column):
+    log = LOG[1:] if column else LOG.assign(item=7, time="2024-01-22 10:00:00")
+    hb.train(log, data={"column": column}, **TINY)
     assert any("data.group_by" in text for text in messages)
 
 

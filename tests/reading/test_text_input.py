@@ -211,6 +211,7 @@ def test_parquet(tmp_path, column, name):
         ("a.csv", "title,body\na,b\n", {"column": "txt"}, "'txt' is missing.*'title', 'body'"),
         ("a.csv", "Text,TEXT\na,b\n", {"column": "text"}, "ambiguous.*'Text', 'TEXT'"),
         ("a.csv", "no header here\nat all\n", {}, "cannot tell"),
+        ("a.csv", "A man with a hat is dancing,5\n", {}, "add a header"),
         ("a.csv", "id\n1\n2\n", {}, "cannot tell.*'id'"),
         ("a.csv", "n,text\n1,a\n2,b, c\n", {}, "a.csv, line 3: 3 cells"),
         ("a.csv", 'n,text\n1,"open\n2,b\n', {}, "a.csv, line 2"),
