@@ -86,8 +86,8 @@ def _(
 
 @torch.library.register_fake("hogbatch::_sample_blocks")
 def _(ids: torch.Tensor, *tables: Any, **settings: Any) -> tuple[torch.Tensor, ...]:
-    words, blocks, negatives = (torch.library.get_ctx().new_dynamic_size() for _ in range(3))
-    shapes = [(words, 4), (blocks, negatives)]
+    size = torch.library.get_ctx().new_dynamic_size
+    shapes: list[list[int | torch.SymInt]] = [[size(), 4], [size(), size()]]
     return tuple(ids.new_empty(shape, dtype=torch.int64) for shape in shapes)
 
 
