@@ -162,7 +162,7 @@ def test_backend_is_the_reference_to_its_precision(cases, results_of, name):
         errors = (after - case.before - case.change).norm(dim=1)
         lengths = case.change.norm(dim=1)
         # Where a row's gradients cancel, their rounding does not.
-        allowed = tolerance * (lengths + lengths[lengths > 0].median()) + 1e-6
+        allowed = tolerance * (lengths + lengths[lengths > 0].median().nan_to_num()) + 1e-6
         assert (errors <= allowed).all(), label
         assert torch.equal(after[lengths == 0], case.before[lengths == 0]), label
         assert loss.item() == pytest.approx(case.loss.item(), rel=tolerance / 3), label

@@ -16,7 +16,7 @@ constexpr float kLeastScale = 1e-12f;
 INLINE inline Floats measure(const Side& side, int64_t first, int64_t dim, float* copy) {
   const float* rows[kGroup];
   UNROLL for (int r = 0; r < kGroup; ++r) rows[r] = side.values[first + r];
-  Floats squares[kGroup] = {};
+  Floats squares[kGroup] = {}, peaks[kGroup] = {};
   for_lines(dim, [&]<int Vectors>(int64_t line) INLINE {
     Floats values[Vectors][kGroup];
     UNROLL for (int v = 0; v < Vectors; ++v) {
@@ -28,19 +28,22 @@ INLINE inline Floats measure(const Side& side, int64_t first, int64_t dim, float
       UNROLL for (int r = 0; r < kGroup; ++r) {
         store(copy + kGroup * line + (v * kGroup + r) * kLanes, values[v][r]);
         squares[r] += values[v][r] * values[v][r];
+        peaks[r] = larger_magnitude(peaks[r], magnitude(values[v][r]));
       }
     }
   });
   const Floats square = fold_each(squares, kSum);
-  // No value is longer than all those of its lane together. That bound is close, and it is free.
-  Floats squared_scale =
-      fold_each(squares, kPeak) * (1 / (kLimits.largest_value * kLimits.largest_value));
+  Floats scale;
   if constexpr (kLimits.sum_bits == 16) {
-    // See Note [16-bit sums]. Rounding can add a half to every value.
-    const float longest = 181 - __builtin_sqrtf(dim) / 2;
-    squared_scale = larger_magnitude(squared_scale, square * (1 / (longest * longest)));
+    // See Note [16-bit sums]. Rounding can add a half to every value. The row's length mostly
+    // decides, so in place of its peak it does to know that no value is longer than its lane.
+    const float longest = 181 - __builtin_sqrtf(dim) / 2, largest = kLimits.largest_value;
+    scale = square_root(larger_magnitude(fold_each(squares, kPeak) * (1 / (largest * largest)),
+                                         square * (1 / (longest * longest))));
+  } else {
+    scale = fold_each(peaks, kPeak) * (1 / kLimits.largest_value);
   }
-  const Floats scale = larger_magnitude(square_root(squared_scale), filled<Floats>(kLeastScale));
+  scale = larger_magnitude(scale, filled<Floats>(kLeastScale));
   store_four(side.scale + first, scale);
   store_four(side.square + first, square);
   return 1 / scale;
