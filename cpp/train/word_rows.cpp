@@ -1,5 +1,7 @@
 #include "train/word_rows.h"
 
+#include <ranges>
+
 #include "train/dispatch.h"
 
 namespace hogbatch {
@@ -37,12 +39,16 @@ void ComposedRows::compose() {
     }
     word.overlap = 1.f * occurrences / word.count;
   }
-  for_each_word(kernel_.compose);
+  for (const Word& word : words_) kernel_.compose(composition(word, word.first));
 }
 
 void ComposedRows::write_back() {
   if (rows_.has_frozen()) pass_over_frozen();
-  for_each_word(kernel_.spread);
+  // A stretch has more rows than the cache holds, so the last to come in go first.
+  std::reverse(term_rows_.begin(), term_rows_.begin() + terms_.size());
+  for (const Word& word : std::views::reverse(words_)) {
+    kernel_.spread(composition(word, terms_.size() - word.first - word.count));
+  }
   places_.clear();
   occurrences_.forget(terms_);
   words_.clear();
@@ -60,12 +66,10 @@ void ComposedRows::pass_over_frozen() {
   }
 }
 
-void ComposedRows::for_each_word(void (*pass)(const Composition&)) {
-  for (const Word& word : words_) {
-    float* const row = find(word.id);
-    const float scale = cbow_ ? 1.f : 1.f / word.count;
-    pass({&term_rows_[word.first], word.count, scale, row, row + dim(), dim()});
-  }
+Composition ComposedRows::composition(const Word& word, int64_t first_term) const {
+  float* const row = composed_.get() + 2 * (&word - words_.data()) * dim();
+  const float scale = cbow_ ? 1.f : 1.f / word.count;
+  return {&term_rows_[first_term], word.count, scale, row, row + dim(), dim()};
 }
 
 }  // namespace hogbatch

@@ -69,7 +69,7 @@ class ComposedRows {
   };
 
   void pass_over_frozen();
-  void for_each_word(void (*pass)(const Composition&));
+  Composition composition(const Word& word, int64_t first_term) const;
 
   Rows rows_;
   RowLists ngrams_;
