@@ -194,7 +194,6 @@ class NewFile:
             index = np.array(extents, "<u8").tobytes() + len(extents).to_bytes(8, "little")
             self.append(index, xxhash.xxh3_64_digest(index))
             self._entry.rename(self._partial, self._name)
-            self._size = 0
 
     def close(self) -> None:
         if self._entry and self._size:

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 import torch
-from helpers import TINY, cli, counts_of, write_lines
+from helpers import TINY, At, cli, counts_of, write_lines
 
 import hogbatch_torch as hb
 from hogbatch_torch._corpus.shares import Share
@@ -82,3 +82,15 @@ def test_command_lists_and_clears_only_our_entries(cache, corpus):
     assert f"ids of {corpus}" in cli("cache").out
     cli("cache", "--clear")
     assert [path.name for path in cache.iterdir()] == ["mine"]
+
+
+def test_disk_that_fills_up_within_a_file_keeps_no_part_of_it(cache, corpus, monkeypatch):
+    write, writes = os.pwritev, []
+
+    def only_the_first(*arguments):
+        writes.append(1)
+        return write(*arguments) if len(writes) == 1 else 0
+
+    monkeypatch.setattr(os, "pwritev", only_the_first)
+    hb.train(corpus, callbacks=[At(0, lambda _: writes.extend(cache.glob("*/*.partial")))], **TINY)
+    assert len(writes) > 1 and set(writes) == {1}
