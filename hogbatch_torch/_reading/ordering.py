@@ -24,7 +24,7 @@ _TIME = (
     r"(?P<hours>\d{1,2}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d)(?:[.,](?P<fraction>\d+))?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
 )
-_DATE_AND_TIME = rf"^(?:{_DATE})?(?:(?:^|[t_:]|,? +)(?:{_TIME}))?$"
+_DATE_AND_TIME = rf"^(?:{_DATE})?(?:(?P<joint>^|[t_:]|,? +)(?:{_TIME}))?$"
 _TEXTS_AT_ONCE = 1 << 18
 _REMEDY = "Write numbers plainly, or times as 2024-01-31 13:45:00."
 
@@ -58,13 +58,14 @@ def _as_numbers(texts: pa.Array) -> np.ndarray | None:
     if not _matches(texts[:100], r"^[-+]?\d[^:/-]*$").all():
         return None
     # Spaces and apostrophes only ever group digits.
+    given = texts
     texts = pc.replace_substring_regex(texts, r"(\d)[ '\x{a0}\x{202f}\x{2019}](\d\d\d)", r"\1\2")
     texts = pc.replace_substring_regex(texts, r"[ '\x{a0}\x{202f}\x{2019}](\d\d\d\b)|^\+", r"\1")
     by_commas, by_points = (
         _matches(texts, p).all() for p in (_GROUPED_BY_COMMAS, _GROUPED_BY_POINTS)
     )
     if by_commas and by_points:
-        _refuse(texts, _matches(texts, ","), "is ambiguous: its comma may be a decimal one or not")
+        _refuse(given, _matches(texts, ","), "is ambiguous: its comma may be a decimal one or not")
     if by_commas:
         return _cast(pc.replace_substring(texts, ",", ""), *number_types)
     texts = pc.replace_substring(pc.replace_substring(texts, ".", ""), ",", ".")
@@ -95,6 +96,8 @@ def _fields(texts: pa.Array) -> _Fields:
     found = pc.extract_regex(plain, _DATE_AND_TIME)
     _refuse(texts, np.asarray(found.is_null()), "is no number and no time")
     date = [found.field(name) for name in ("first", "second", "third")]
+    is_hour = _matches(found.field("joint"), ":") & ~_matches(date[2], r"\d{4}")
+    _refuse(texts, is_hour, "has no year")
     hours, half = _integers(found.field("hours")), found.field("half")
     _refuse(texts, hours > np.where(_matches(half, "m"), 12, 24), "is no time of day")
     hours = np.where(_matches(half, "m"), hours % 12 + 12 * _matches(half, "p"), hours)
@@ -118,9 +121,11 @@ def _days(texts: pa.Array, fields: _Fields) -> np.ndarray:
     has_year_first = (first > 0) & (digits[0] == 4)
     is_open = ~has_year_first & (first > 0) & (second > 0)
     has_short_year = ~has_year_first & (digits[2] < 4)
-    _refuse(
-        texts, is_open & has_short_year & fields.has_dashes, "is ambiguous: any end may be the year"
-    )
+    # Of 24/01/31, either end may be the year, unless the last one changes less often, as years do.
+    could_be_year_first = (second <= 12).all() and ((third >= 1) & (third <= 31)).all()
+    is_in_doubt = could_be_year_first and len(np.unique(third)) >= max(2, len(np.unique(first)))
+    is_bad = is_open & has_short_year & (fields.has_dashes | is_in_doubt)
+    _refuse(texts, is_bad, "is ambiguous: either end may be the year")
     is_day_first, is_month_first = (is_open & (field > 12) for field in (first, second))
     if is_day_first.any():
         other = texts[int(is_day_first.argmax())].as_py()
