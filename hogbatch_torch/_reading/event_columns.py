@@ -32,17 +32,26 @@ def is_text(type_: pa.DataType) -> bool:
     return pa.types.is_large_string(type_)
 
 
+def _plain_floats(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Whole ones as integers, since pandas stores ids as floats once one is missing."""
+    column = pc.if_else(pc.is_nan(column), None, column)
+    is_exact = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**53))
+    return column.cast(pa.int64()) if pc.all(is_exact).as_py() else column
+
+
 def plain_column(column: pa.ChunkedArray, where: str) -> pa.ChunkedArray:
     """In one of few types, so that the tables of several files can be joined."""
     if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+        values = (plain_column(pa.chunked_array([c.dictionary]), where) for c in column.chunks)
+        chunks = [some.take(c.indices) for some, c in zip(values, column.chunks, strict=True)]
+        return joined_columns(chunks) if chunks else pa.chunked_array([], pa.null())
     if pa.types.is_nested(column.type):
         raise HogBatchError(
             f"{where} holds values of type {column.type}, and an event has one value in each "
             "column. If each row is a whole session, leave data.group_by out."
         )
     if pa.types.is_floating(column.type):
-        return pc.if_else(pc.is_nan(column), None, column)
+        return _plain_floats(column.cast(pa.float64()))
     if pa.types.is_decimal(column.type) or isinstance(column.type, pa.BaseExtensionType):
         return pa.chunked_array(
             [[None if cell is None else str(cell) for cell in column.to_pylist()]],
@@ -75,13 +84,9 @@ def _coded(column: pa.ChunkedArray) -> Coded:
 
 
 def coded_ids(column: pa.ChunkedArray, where: str) -> Coded:
-    values, codes = coded = _coded(column)
-    if pa.types.is_floating(values.type):  # as pandas stores integers once one is missing
-        numbers = np.asarray(values)
-        if (abs(numbers) >= 2**53).any():
-            raise HogBatchError(f"{where} holds floats too large to be exact. Give ids as strings.")
-        if (numbers % 1 == 0).all():
-            return Coded(values.cast(pa.int64()), codes)
+    values, _ = coded = _coded(column)
+    if pa.types.is_floating(values.type) and (abs(np.asarray(values)) >= 2**53).any():
+        raise HogBatchError(f"{where} holds floats too large to be exact. Give ids as strings.")
     return _text_ids(coded, where) if is_text(values.type) else coded
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -41,15 +41,43 @@ class _Sessions(NamedTuple):
     edges: np.ndarray
 
 
+class _MemoryEstimate:
+    """Refuses a log as soon as its first rows show that it cannot fit."""
+
+    def __init__(self, parts: Sequence[Part], name: str) -> None:
+        self._name, self._need = name, 0
+        # By the kind of part, since a byte of Parquet holds more than a byte of CSV.
+        self._bytes, self._sampled_bytes, self._sampled_need = (Counter[type]() for _ in range(3))
+        for part in parts:
+            self._bytes[type(part)] += part.size or 0
+
+    def add(self, part: Part, cells: list[pa.ChunkedArray], source_bytes: int) -> None:
+        need = 2 * sum(column.nbytes for column in cells) + _BYTES_PER_EVENT * len(cells[0])
+        self._need += need
+        expected, kind = 0, type(part)
+        if source_bytes:
+            self._sampled_bytes[kind] += source_bytes
+            self._sampled_need[kind] += need
+            expected = self._sampled_need[kind] * self._bytes[kind] // self._sampled_bytes[kind]
+        require_memory(
+            max(self._need, expected),
+            f"Sorting the events of {self._name}",
+            "Train on a part of the log, or group it in a database and give a list of items for "
+            "each session.",
+        )
+
+
 class EventLog(Part):
     """It is read and sorted when its first passage is asked for, unless the cache spares that."""
+
+    # The sort takes long, and a reader's thread that is left behind in Arrow can crash the exit.
+    is_thread_safe = False
 
     def __init__(self, parts: Sequence[Part], config: DataConfig) -> None:
         self._parts, self._config = parts, config
         self._groups = list(config.group_by or ())
         self._rows_read: list[int] = []
-        self._sessions: _Sessions | BaseException | None = None
-        self._mutex = threading.Lock()
+        self._sessions: _Sessions | None = None
         self.name = parts[0].name + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
         if all(part.stamp and part.size is not None for part in parts):
             self.size = sum(part.size or 0 for part in parts)
@@ -78,15 +106,15 @@ class EventLog(Part):
         return token_passages(values.take(codes[edges[0] : edges[-1]]), np.diff(edges), self.name)
 
     def _sorted(self) -> _Sessions:
-        with self._mutex:
-            if self._sessions is None:
-                try:
-                    self._sessions = self._sort()
-                except HogBatchError as error:  # each thread would meet it anew
-                    self._sessions = error
-                return_free_memory()
-        if isinstance(self._sessions, BaseException):
-            raise self._sessions
+        if self._sessions is None:
+            try:
+                self._sessions = self._sort()
+            except (pa.ArrowException, UnicodeError) as error:
+                raise HogBatchError(
+                    f"Cannot read the events of {self.name} ({error}). Give ids as valid strings "
+                    "or 64-bit integers, and their order as numbers or times."
+                ) from None
+            return_free_memory()
         return self._sessions
 
     def _choose_columns(self, names: Sequence[str], where: str) -> list[str]:
@@ -103,8 +131,7 @@ class EventLog(Part):
     def _read(self) -> list[pa.ChunkedArray]:
         labels = [self._config.column or "item", *self._groups, self._config.order_by]
         columns: list[list[pa.ChunkedArray]] = [[] for label in labels if label]
-        need = bytes_read = 0
-        all_bytes = sum(part.size or 0 for part in self._parts)
+        memory = _MemoryEstimate(self._parts, self.name)
         for part in self._parts:
             self._rows_read.append(0)
             for cells, size in part.columns(
@@ -112,16 +139,8 @@ class EventLog(Part):
             ):
                 for label, column, some in zip(labels, columns, cells, strict=False):
                     column.append(plain_column(some, f"{part.name}: column {label!r}"))
-                    need += 2 * column[-1].nbytes
                 self._rows_read[-1] += len(cells[0])
-                need, bytes_read = need + _BYTES_PER_EVENT * len(cells[0]), bytes_read + size
-                growth = max(1, all_bytes / bytes_read) if bytes_read else 1
-                require_memory(
-                    int(need * growth),
-                    f"Sorting the {sum(self._rows_read) * growth:,.0f} or so events of {self.name}",
-                    "Train on a part of the log, or group it in a database and give a list of "
-                    "items for each session.",
-                )
+                memory.add(part, [column[-1] for column in columns], size)
         if not sum(self._rows_read):
             raise HogBatchError(f"{self.name} has no events. Check data.source.")
         return [joined_columns(column) for column in columns]
@@ -149,17 +168,19 @@ class EventLog(Part):
     def _sort(self) -> _Sessions:
         columns = self._read()
         items = coded_ids(columns.pop(0), f"{self.name}: the column of items")
-        missing, keys = {"item": items.codes < 0}, {}
+        if not pa.types.is_integer(items.values.type):
+            items = Coded(items.values.cast(pa.large_string()), items.codes)
+        missing, keys = [("item", items.codes < 0)], {}
         for number, name in enumerate(self._groups):
             values, codes = without_total(
                 coded_ids(columns.pop(0), f"{self.name}: column {name!r}")
             )
-            missing[name] = codes < 0
+            missing.append((name, codes < 0))
             keys[f"group {number}"] = np.append(sort_places(values), np.int32(-1))[codes]
         groups = list(keys.values())
         if self._config.order_by:
             keys["order"] = order = self._order(columns.pop(0))
-            missing[self._config.order_by] = np.asarray(order.is_null())
+            missing.append((self._config.order_by, np.asarray(order.is_null())))
         # The sort is stable, so ties keep the order of the file.
         rows = np.asarray(pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]))
         rows = rows[self._complete_rows(missing)[rows]]
@@ -168,11 +189,9 @@ class EventLog(Part):
         log.info(f"{len(rows):,} events in {len(edges) - 1:,} sessions.")
         return _Sessions(Coded(items.values, items.codes[rows]), edges)
 
-    def _complete_rows(self, missing: dict[str, np.ndarray]) -> np.ndarray:
-        is_complete = ~np.logical_or.reduce(list(missing.values()))
-        causes = ", ".join(
-            f"{rows.sum():,} with no {name}" for name, rows in missing.items() if rows.any()
-        )
+    def _complete_rows(self, missing: list[tuple[str, np.ndarray]]) -> np.ndarray:
+        is_complete = ~np.logical_or.reduce([rows for _, rows in missing])
+        causes = ", ".join(f"{rows.sum():,} with no {name}" for name, rows in missing if rows.any())
         if not is_complete.any():
             raise HogBatchError(f"{self.name} has no whole event: it has rows, {causes}. Check it.")
         if causes:

@@ -76,6 +76,13 @@ def _rows_of(items: Iterable[Any]) -> Iterator[Any]:
             yield item
 
 
+def _from_polars(column: Any) -> Any:
+    if not hasattr(column, "to_arrow"):
+        return column
+    # Arrow would get the addresses of objects.
+    return column.to_list() if str(column.dtype) in ("Object", "Int128") else column.to_arrow()
+
+
 class ObjectPart(Part):
     is_thread_safe = False
 
@@ -120,7 +127,7 @@ class ObjectPart(Part):
             return columns_of_rows(_rows_of(source), choose, self.name)
         labels = {str(label): label for label in source.columns}
         cells = [source[labels[name]] for name in choose(list(map(str, source.columns)))]
-        cells = [each.to_arrow() if hasattr(each, "to_arrow") else each for each in cells]  # Polars
+        cells = list(map(_from_polars, cells))
         return iter([Columns(list(map(column_of_cells, cells)))])
 
     def _walks(self, walks: np.ndarray) -> Iterator[Passage]:

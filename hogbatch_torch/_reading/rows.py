@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import datetime
 import itertools
 import math
 import re
@@ -216,6 +217,8 @@ def column_of_cells(cells: Any) -> pa.ChunkedArray:
     """Cells of mixed types become text."""
     try:
         column = pa.array(cells, from_pandas=True)
+        if pa.types.is_date(column.type) and any(isinstance(c, datetime.datetime) for c in cells):
+            raise TypeError("Arrow would drop the times of day")
     except (pa.ArrowException, OverflowError, TypeError):
         column = pa.array([None if _is_null(cell) else str(cell) for cell in cells])
     return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])

@@ -46,6 +46,7 @@ SOURCES = {
     "pandas": lambda _: LOG,
     "categories": lambda _: LOG.astype("category"),
     "polars": lambda _: pl.from_pandas(LOG),
+    "categories of polars": lambda _: pa.table(pl.from_pandas(LOG).cast({"item": pl.Categorical})),
     "arrow": lambda _: pa.table(LOG),
     "data set": lambda _: datasets.Dataset.from_pandas(LOG),
     "dicts": lambda _: (row for row in LOG.to_dict("records")),
@@ -96,6 +97,7 @@ def order_of(tmp_path, times):
         ["1/13/24 12:05 AM", "1/13/24 9:05 AM", "1/13/24 12:05 PM", "1/13/24 1:05 PM"],
         ["Jan 30, 2024", "2 February 2024", "01-Mar-24", "Mon, 01 Apr 2024 08:00:00"],
         ["10/Oct/2000:13:55:36 -0700", "10/Nov/2000:13:55:36 -0700"],
+        ["31/01/24", "01/02/24"],
         ["9:59", "10:00:01"],
     ],
     ids=lambda times: times[-1],
@@ -113,6 +115,9 @@ def test_text_sorts_as_the_numbers_or_times_that_it_spells(tmp_path, times):
         ),
         (["24-01-13", "24-02-01"], "ambiguous.* year"),
         (["13/01/2024", "01/14/2024"], "month first, and '13/01/2024' its day"),
+        (["24/01/31", "24/02/01"], "ambiguous.* year"),
+        (["Jan 5 23:10:00", "Jan 6 08:10:00"], "has no year"),
+        (["+1,000", "+2,000"], r"row 1: '\+2,000' .* ambiguous"),
         (["1,234", "5"], "'1,234' .* ambiguous"),
         (["2024-02-30", "2024-01-01"], "'2024-02-30' .* is no date"),
         (["2024-01-01T10:00Z", "2024-01-01T11:00"], "has no time zone"),
@@ -183,7 +188,7 @@ def test_log_read_as_text_gets_advice(messages, column):
 def test_log_that_cannot_fit_is_refused_before_it_is_read(tmp_path, monkeypatch):
     path = file_of(tmp_path, "user,item,time\n" + "1,a,1\n" * 1_000_000 + "broken\n", "a.csv")
     monkeypatch.setattr(_machine, "memory_limit", lambda: 100_000_000)
-    with pytest.raises(hb.HogBatchError, match=r"Sorting the 1,000,0\d\d or so events.* needs 0.1"):
+    with pytest.raises(hb.HogBatchError, match="Sorting the events.* needs 0.1"):
         read(path, **KEYS)
 
 
@@ -193,3 +198,26 @@ def test_command_trains_on_a_log_and_stores_its_keys(tmp_path):
     assert cli("train", f"data.source={SOURCES['CSV'](tmp_path)}", *options).code == 0
     model = hb.load(tmp_path / "run")
     assert "red shoe" in model and model.config.data.group_by == ["user"]
+
+
+def test_files_of_other_kinds_and_types_agree_on_ids_and_fit(tmp_path):
+    file_of(tmp_path, "user,item,time\n1,12345678901,1\n", "1.csv")
+    pd.DataFrame({"user": 1, "item": [12345678901, None], "time": 2}).to_parquet(
+        tmp_path / "2.parquet"
+    )
+    file_of(tmp_path, '{"user": 2, "item": 5, "time": 3}\n' * 20_000, "3.jsonl")
+    assert read(tmp_path, **KEYS) == [["12345678901"] * 2, ["5"] * 20_000]
+
+
+def test_dates_among_times_and_a_session_named_item():
+    times = [datetime.date(2024, 1, 1), *(datetime.datetime(2024, 1, 2, h) for h in (9, 8, 7))]
+    table = pd.DataFrame({"user": ["a", "b", "c", None], "item": 1, "time": times})
+    assert read(table, **KEYS | {"column": "user", "group_by": "item"}) == [["a", "c", "b"]]
+
+
+@pytest.mark.parametrize(
+    "item", [[pa.MonthDayNano([1, 2, 3])] * 2, pd.Series(["\ud800", "a"], dtype=object)]
+)
+def test_cells_that_can_be_no_ids_are_refused(item):
+    with pytest.raises(hb.HogBatchError, match="strings"):
+        read([{"user": 1, "item": cell, "time": 1} for cell in item], **KEYS)
