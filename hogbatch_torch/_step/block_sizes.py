@@ -28,11 +28,13 @@ class BlockSizes(NamedTuple):
     block_negatives: int
 
 
-def usual_sizes(drawn: int, cbow: bool, ranks: int) -> BlockSizes:
+def usual_sizes(drawn: int, cbow: bool, has_ids: bool, ranks: int) -> BlockSizes:
     """`drawn` is how many negatives word2vec would draw for a word."""
     # About four fifths of those, in whole vectors.
     fewest = _FEWEST_IN_CBOW_PART if cbow else _FEWEST_NEGATIVES
     negatives = min(max(8 * round(drawn / 10), fewest), _MOST_NEGATIVES)
+    if has_ids and not cbow:  # they have few rows, in which noise shows sooner
+        negatives += negatives // 3
     # Several ranks amplify the noise, through their higher rates and their momentum.
     if ranks == 1:
         return BlockSizes(_MOST_WORDS, negatives)

@@ -61,6 +61,7 @@ class Workload(NamedTuple):
 
     kept: np.ndarray
     """How often each word survives subsampling in an epoch."""
+    has_ids: bool = False
     ranks: int = 1
     lr_scale: float = 1.0
     """The factor on each rank's learning rate."""
@@ -115,10 +116,11 @@ def negatives_per_word(negative: int, window: int, fixed_window: bool, cbow: boo
     return negative * (1 if cbow else 2 * window if fixed_window else window + 1)
 
 
-def _block_method(config: Config, backend: str, ranks: int) -> Method:
+def _block_method(config: Config, backend: str, workload: Workload) -> Method:
     cbow = config.architecture == "cbow"
     drawn = negatives_per_word(config.negative, config.window, config.fixed_window, cbow)
-    return Method("block", cbow, backend, *usual_sizes(drawn, cbow, ranks))
+    sizes = usual_sizes(drawn, cbow, workload.has_ids, workload.ranks)
+    return Method("block", cbow, backend, *sizes)
 
 
 def _window_method(config: Config, workload: Workload) -> Method:
@@ -166,7 +168,7 @@ def _automatic_method(config: Config, workload: Workload) -> Method:
     if not _has_few_words(workload) and not has_tree(config):
         backend = _best_backend(config)
         if _is_block_faster(config, backend):
-            return _block_method(config, backend, workload.ranks)
+            return _block_method(config, backend, workload)
     return _window_method(config, workload)
 
 
@@ -177,7 +179,7 @@ def choose_method(config: Config, workload: Workload) -> Method:
         case "window":
             return _window_method(config, workload)
         case "block":
-            return _block_method(config, _best_backend(config), workload.ranks)
+            return _block_method(config, _best_backend(config), workload)
     return _automatic_method(config, workload)
 
 
@@ -194,4 +196,4 @@ def resumed_method(config: Config, workload: Workload, before: Method, keeps_siz
             return _window_method(config, workload)
     if keeps_sizes:
         return replace(before, backend=backend)
-    return _block_method(config, backend, workload.ranks)
+    return _block_method(config, backend, workload)

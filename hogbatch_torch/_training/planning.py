@@ -12,6 +12,7 @@ def plan_run(run: Run, group: Group, active_ranks: int) -> Plan:
     config, counts = run.config, run.counts
     workload = Workload(
         kept=counts * keep_probabilities(counts, config.sample),
+        has_ids=run.contents.vocabulary.integers,
         ranks=active_ranks,
         lr_scale=scale_and_momentum(config, active_ranks)[0] if group.size > 1 else 1.0,
     )

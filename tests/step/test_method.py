@@ -23,6 +23,7 @@ needs_int8 = pytest.mark.skipif(len(ops._backends()) == 1, reason="needs an 8-bi
         ("avx2", "avxvnni", {"dim": 2000}, TEXT, "block"),
         ("avx512", "amx", {"architecture": "cbow"}, TEXT, "window"),
         ("avx2", "avx2", {}, TEXT, "block"),
+        ("avx2", "avx2", {}, SKEWED._replace(has_ids=True), "block"),
         ("neon", "neon", {"lr": 0.5}, SKEWED, "block"),
         ("avx2", "avx2", {"architecture": "cbow"}, TEXT, "window"),
         ("avx2", "avx2", {"dim": 2000}, TEXT, "window"),
@@ -45,6 +46,13 @@ def test_choice_of_step(monkeypatch, kernel, backend, options, workload, expecte
     chosen = choose_method(hb.Config(**{"lr": 0.025} | options), workload)
     is_pairs = chosen.step == "window" and chosen.batch_size == 1
     assert ("pairs" if is_pairs else chosen.step) == expected
+
+
+@needs_int8
+def test_ids_take_blocks_with_more_negatives_than_text():
+    config = hb.Config(minibatch="block")
+    text, ids = (choose_method(config, TEXT._replace(has_ids=has)) for has in (False, True))
+    assert (text.block_negatives, ids.block_negatives) == (24, 32)
 
 
 def test_the_papers_config_runs_the_papers_scheme():
