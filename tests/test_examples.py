@@ -48,13 +48,13 @@ def test_demos_loss_has_no_teeth(demo):
 
 def test_minimal_trainer_finds_the_topics(tmp_path, capsys):
     text = write_lines(tmp_path / "text", topic_sentences(8000, topics=120))
-    runpy.run_path(ROOT / "examples/minimal_trainer.py")["main"](text, "t7w0")
+    runpy.run_path(str(ROOT / "examples/minimal_trainer.py"))["main"](text, "t7w0")
     assert re.search(r"epoch 5: loss 0\.[0-4]\d+\nt7w0:( t7w\d+){6}\n", capsys.readouterr().out)
 
 
 @pytest.mark.slow
 def test_walks_recover_communities_as_well_as_gensim():
-    example = runpy.run_path(ROOT / "examples/walks.py")
+    example = runpy.run_path(str(ROOT / "examples/walks.py"))
     walks = example["random_walks"]()
     config = hb.Config.from_yaml(example["CONFIG"], data={"source": walks}, output=None, threads=1)
     same = {"sg": 1, "sample": 0, "min_count": 1, "shrink_windows": False, "workers": 1}
