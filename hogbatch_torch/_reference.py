@@ -100,6 +100,7 @@ def block_products(
     ids: tuple[Tensor, Tensor],
     lr: float,
     overlaps: Tensor | float = 1.0,
+    lr_balance: float = 1.0,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The updates of both sides' rows, and the loss. See cpp/train/block/block.h.
 
@@ -108,14 +109,17 @@ def block_products(
     scores = weights.sign() * (inputs @ outputs.T)
     g = weights * (-scores).sigmoid()
 
-    def update(g: Tensor, others: Tensor, ids: Tensor, overlaps: Tensor | float) -> Tensor:
+    def update(
+        g: Tensor, others: Tensor, ids: Tensor, overlaps: Tensor | float, lr: float
+    ) -> Tensor:
         same_row = (ids[:, None] == ids).to(g.dtype)
         bound = abs(lr) * same_row @ (overlaps * (g.abs() @ others.square().sum(1)))
         limit = MAX_UPDATE_BOUND / same_row.sum(1).sqrt()
         return lr * (limit / bound.maximum(limit))[:, None] * (g @ others)
 
     loss = (weights.abs() * softplus(-scores)).sum()
-    return update(g, outputs, ids[0], overlaps), update(g.T, inputs, ids[1], 1.0), loss
+    in_update = update(g, outputs, ids[0], overlaps, lr * lr_balance)
+    return in_update, update(g.T, inputs, ids[1], 1.0, lr / lr_balance), loss
 
 
 class _Block(NamedTuple):

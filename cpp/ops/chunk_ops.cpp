@@ -42,7 +42,8 @@ ChunkJob checked_chunk(const Arguments& arguments) {
       .batch_size = std::min(arguments.integer("batch_size", 1, 2 * kLargestSetting), 2 * window),
       .share_negatives = arguments.integer("share_negatives", 1, kLargestSetting),
       .block_words = arguments.integer("block_words", 1, kLargestBlock),
-      .block_negatives = arguments.integer("block_negatives", 1, kLargestSetting)};
+      .block_negatives = arguments.integer("block_negatives", 1, kLargestSetting),
+      .lr_balance = 1};
   return {ids, sampling, static_cast<uint64_t>(arguments["seed"].toInt())};
 }
 
@@ -117,6 +118,9 @@ std::vector<Tensor> train_chunk(const Arguments& arguments) {
   ChunkJob chunk = checked_chunk(arguments);
   check_lr(chunk.lr_start = arguments["lr_start"].toDouble());
   check_lr(chunk.lr_end = arguments["lr_end"].toDouble());
+  chunk.sampling.lr_balance = arguments["lr_balance"].toDouble();
+  TORCH_CHECK(std::isnormal(chunk.sampling.lr_balance) && chunk.sampling.lr_balance > 0,
+              "lr_balance must be positive and finite, got ", chunk.sampling.lr_balance);
   const auto copies = arguments.optional_tensor("copies_in");
   chunk.threads = copies && copies->dim() > 0 ? copies->size(0) : at::get_num_threads();
   const Table in = checked_table(arguments, "in", in_matrix, chunk);
@@ -229,7 +233,7 @@ TORCH_LIBRARY_FRAGMENT(hogbatch, m) {
         "Tensor(d!)? copies_out=None, Tensor? hot_out=None, Tensor? places_out=None, "
         "Tensor? frozen_in=None, Tensor? frozen_out=None, Tensor? offsets_in=None, "
         "Tensor? lists_in=None, Tensor? offsets_out=None, Tensor? lists_out=None, " SAMPLING
-        ", str step, str backend, float lr_start, float lr_end) -> Tensor",
+        ", str step, str backend, float lr_start, float lr_end, float lr_balance=1.0) -> Tensor",
         {compilable});
   m.def("_sample_windows(" TEXT SAMPLING ") -> (Tensor, Tensor, Tensor)", {compilable});
   m.def("_sample_blocks(" TEXT SAMPLING ") -> (Tensor, Tensor)", {compilable});

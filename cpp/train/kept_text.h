@@ -23,6 +23,7 @@ struct Sampling {
   int64_t share_negatives;  // see Note [Sharing negatives]
   int64_t block_words;
   int64_t block_negatives;  // where no sentence ends; for CBOW, in each part of a block
+  float lr_balance;         // see Block
 
   int32_t draw_reach(Random& random) const {
     return shrink_window ? 1 + random.below(window) : window;

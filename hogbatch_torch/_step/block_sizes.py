@@ -21,6 +21,7 @@ _FEWEST_WORDS, _MOST_WORDS = 16, 128
 _USUAL_NOISE = {"skipgram": 0.025 * 128 * 30 / 24, "cbow": 0.05 * 128 * 5 / 8}
 # Vectors that start short reach about this squared length while the rate is still high.
 _USUAL_SQUARE = 10.0
+_EASY_SQUARE = 4.0  # among vectors of this squared length, a new word learns well
 
 
 class BlockSizes(NamedTuple):
@@ -41,6 +42,15 @@ def usual_sizes(drawn: int, cbow: bool, has_ids: bool, ranks: int) -> BlockSizes
     if ranks == 2:
         return BlockSizes(64, 8 * math.ceil(negatives / 6))
     return BlockSizes(64 if ranks <= 4 else 32, 2 * negatives)
+
+
+def lr_balance(frozen_square: float) -> float:
+    """The factor on the inputs' rate, and the divisor of the outputs', among frozen inputs.
+
+    Inputs that are s times as long learn just as before if their rate is s ** 2 times as high, and
+    the outputs' that much lower. Free vectors shrink by themselves, but frozen ones cannot.
+    """
+    return frozen_square / _EASY_SQUARE if _USUAL_SQUARE < frozen_square < 1e30 else 1.0
 
 
 def quiet_sizes(usual: BlockSizes, drawn: int, cbow: bool, lr: float, square: float) -> BlockSizes:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._native import ops
-from .block_sizes import BlockSizes, quiet_sizes
+from .block_sizes import BlockSizes, lr_balance, quiet_sizes
 from .layout import keep_probabilities
 from .method import negatives_per_word
 from .plan import Plan
@@ -73,6 +73,8 @@ class Stepper:
         self._totals = Totals()
         self._columns = plan.method.columns(tables.w_in.values.shape[1])
         self._typical_rows = _typical_rows(tables.w_in)
+        frozen = [table.frozen is not None and bool(table.frozen.any()) for table in tables]
+        self._only_inputs_are_frozen = frozen == [True, False]
         keep = without_even_tail(keep_probabilities(counts, plan.sample))
         self._settings: dict[str, Any] = {
             "keep": torch.from_numpy(keep).float(),
@@ -107,14 +109,14 @@ class Stepper:
             seed=int(seeds.generate_state(1, np.uint64)[0]) >> 1,
             lr_start=lr[0],
             lr_end=lr[1],
-            **self._settings | self._block_sizes(max(lr)),
+            **self._settings | self._block_settings(max(lr)),
             **private,
         )
         totals = Totals(*result.tolist())
         self._totals = self._totals.plus(totals)
         return totals
 
-    def _block_sizes(self, lr: float) -> dict[str, int]:
+    def _block_settings(self, lr: float) -> dict[str, float]:
         """See Note [The noise of a block]."""
         plan, method, w_in = self.plan, self.plan.method, self.tables.w_in
         if method.step != "block":
@@ -123,9 +125,11 @@ class Stepper:
         square = 0.0
         if not method.cbow and w_in.lists is None:
             square = float(w_in.padded[self._typical_rows].square().mean(0).sum())
+        balance = lr_balance(square) if self._only_inputs_are_frozen else 1.0
         usual = BlockSizes(method.block_words, method.block_negatives)
         drawn = negatives_per_word(plan.negative, plan.window, plan.fixed_window, method.cbow)
-        return quiet_sizes(usual, drawn, method.cbow, lr, square)._asdict()
+        sizes = quiet_sizes(usual, drawn, method.cbow, lr, square / balance)
+        return {**sizes._asdict(), "lr_balance": balance}
 
     def take_totals(self) -> Totals:
         """Of the chunks since the last call."""

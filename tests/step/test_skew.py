@@ -51,11 +51,16 @@ def long_vectors(lines, rng):
     return lines, {"init_from": hb.Model(start.words, start.vectors * length)}
 
 
-def on_topic_share(model):
+def on_topic_share(model, words=range(ASKED)):
     """Of the commonest words' ten nearest."""
     vectors = torch.nn.functional.normalize(model[list(range(ASKED))])
     nearest = (vectors @ vectors.T).fill_diagonal_(-2).topk(10).indices
-    return (nearest % TOPICS == torch.arange(ASKED)[:, None] % TOPICS).float().mean().item()
+    return (
+        (nearest % TOPICS == torch.arange(ASKED)[:, None] % TOPICS)[list(words)]
+        .float()
+        .mean()
+        .item()
+    )
 
 
 @pytest.mark.skipif(len(ops._backends()) == 1, reason="plain blocks would take too long")
@@ -73,6 +78,26 @@ def test_blocks_learn_what_windows_do(skew, seed):
     )
     assert windows > 0.3
     assert blocks > 0.9 * windows
+
+
+@pytest.mark.parametrize("backend", ops._backends())
+def test_balanced_rates_train_longer_inputs_just_as_before(one_thread, backend):
+    text, usual = sampling(torch.arange(300) % 40, 40), torch.randn(2, 40, 16) / 4
+    scales = torch.tensor([4, 1 / 4])[:, None, None]
+    longer, keywords = usual * scales, text.keywords("block", backend=backend)
+    ops._train_chunk(*usual, *text.tensors, **keywords)
+    ops._train_chunk(*longer, *text.tensors, **keywords, lr_balance=16.0)
+    torch.testing.assert_close(longer, usual * scales)
+
+
+@pytest.mark.skipif(len(ops._backends()) == 1, reason="plain blocks would take too long")
+def test_new_words_learn_among_long_frozen_vectors():
+    lines, keys = topical_lines(np.random.default_rng(0)), {"dim": 32, "threads": 1}
+    earlier, new = hb.train(lines, **keys), range(300, ASKED, 7)
+    old = [word for word in earlier.words if word not in new]
+    start = hb.Model(old, earlier[old] * 5.5 / earlier.vectors.norm(dim=1).median())
+    model = hb.train(lines, init_from=start, freeze=True, minibatch="block", **keys)
+    assert on_topic_share(model, new) > 0.8 * on_topic_share(earlier, new)
 
 
 @pytest.mark.parametrize("backend", ops._backends())

@@ -66,6 +66,7 @@ struct Block : BlockShape {
   float lr;
   bool replaces_inputs;  // by their updates, which are then not added to anything
   bool wants_loss;
+  float lr_balance = 1;  // the inputs' rate is lr times this, and the outputs' lr over this
 };
 
 // Memory for blocks up to the size of `room`. It is 64-byte aligned, and starts as zeros.

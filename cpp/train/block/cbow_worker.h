@@ -18,7 +18,7 @@ class CbowWorker {
       : out_(w_out, thread, 1),
         sampling_(sampling),
         means_(backend, w_in, thread, plan_, sampling.block_words),
-        stepper_(backend, sampling, result),
+        stepper_(backend, sampling_, result),
         input_ids_((sampling.block_words + kCbowParts - 1) / kCbowParts),
         inputs_(input_ids_.size()),
         upcoming_(input_ids_.size()),

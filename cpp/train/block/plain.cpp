@@ -50,16 +50,16 @@ float learn_pair(const Block& block, Learner& input, Learner& output, float sign
 }
 
 // See Note [Damping].
-void apply_changes(const Block& block, std::span<Learner> side) {
+void apply_changes(const Block& block, std::span<Learner> side, float lr) {
   std::ranges::sort(side, {}, [](const Learner& one) { return std::pair(one.id, one.change); });
   for (auto first = side.begin(); first != side.end();) {
     float bound = 0;
     auto last = first;
     for (; last != side.end() && last->id == first->id; ++last) bound += last->bound;
     const float limit = kMaxUpdateBound / std::sqrt(1.f * (last - first));
-    const float damping = limit / std::max(std::abs(block.lr) * bound, limit);
+    const float damping = limit / std::max(std::abs(lr) * bound, limit);
     for (; first != last; ++first) {
-      add_scaled(first->result, block.lr * damping, first->change, block.dim);
+      add_scaled(first->result, lr * damping, first->change, block.dim);
     }
   }
 }
@@ -97,8 +97,8 @@ float step(const Block& block, const BlockScratch& scratch) {
     if (block.overlaps) inputs[p].bound *= block.overlaps[p];
     if (block.replaces_inputs) std::fill_n(inputs[p].result, block.dim, 0.f);
   }
-  apply_changes(block, {inputs, targets});
-  apply_changes(block, {targets, learners + used});
+  apply_changes(block, {inputs, targets}, block.lr * block.lr_balance);
+  apply_changes(block, {targets, learners + used}, block.lr / block.lr_balance);
   return loss;
 }
 

@@ -20,7 +20,7 @@ class SkipGramWorker {
       : in_(w_in, thread, 1, /*cbow=*/false),
         out_(w_out, thread, 1),
         sampling_(sampling),
-        stepper_(backend, sampling, result),
+        stepper_(backend, sampling_, result),
         bands_(sampling.block_words),
         overlaps_(sampling.block_words) {}
 

@@ -152,11 +152,12 @@ float step(const Block& block, const BlockScratch& scratch) {
   }
 
   for (int64_t p = 0; block.overlaps && p < block.inputs; ++p) inputs.bound[p] *= block.overlaps[p];
-  find_damping(space, inputs, {{0, block.inputs}}, block.lr);
-  find_damping(space, outputs, {negatives, targets}, block.lr);
-  choose_scales(inputs, {0, input_count}, negatives.end + kGroup + 2 * block.reach, block.lr);
-  choose_scales(outputs, negatives, input_count, -block.lr);
-  choose_scales(outputs, targets, input_count, block.lr);
+  const float input_lr = block.lr * block.lr_balance, output_lr = block.lr / block.lr_balance;
+  find_damping(space, inputs, {{0, block.inputs}}, input_lr);
+  find_damping(space, outputs, {negatives, targets}, output_lr);
+  choose_scales(inputs, {0, input_count}, negatives.end + kGroup + 2 * block.reach, input_lr);
+  choose_scales(outputs, negatives, input_count, -output_lr);
+  choose_scales(outputs, targets, input_count, output_lr);
   for (int64_t first = 0; first < input_count; first += kGroup) {
     quantize_gradients(block, space, first);
   }

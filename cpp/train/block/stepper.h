@@ -11,7 +11,7 @@ namespace hogbatch {
 class BlockStepper {
  public:
   BlockStepper(const BlockBackend& backend, const Sampling& sampling, ChunkResult& result)
-      : backend_(backend), negative_(sampling.negative), result_(result) {}
+      : backend_(backend), sampling_(sampling), result_(result) {}
 
   // A wide window needs much memory, but only where a sentence is as long. So the room grows with
   // the tasks.
@@ -29,10 +29,11 @@ class BlockStepper {
   // `pairs` counts those of an input and a target.
   void step(Block block, int64_t pairs) {
     block.wants_loss = steps_++ % kStepsPerLoss == 0;
+    block.lr_balance = sampling_.lr_balance;
     const float loss = backend_.step(block, scratch_);
     if (!block.wants_loss) return;
     result_.loss += loss;
-    result_.pairs += pairs * (1 + negative_);
+    result_.pairs += pairs * (1 + sampling_.negative);
   }
 
  private:
@@ -40,7 +41,7 @@ class BlockStepper {
   static constexpr int64_t kStepsPerLoss = 31;
 
   const BlockBackend& backend_;
-  int64_t negative_;
+  const Sampling& sampling_;
   ChunkResult& result_;
   int64_t steps_ = 0;
   c10::DataPtr memory_;
