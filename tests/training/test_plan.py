@@ -10,7 +10,7 @@ from helpers import ROOT, TINY, At, interrupt, topic_sentences
 import hogbatch_torch as hb
 from hogbatch_torch._corpus.group import Group
 from hogbatch_torch._ranks.schedule import Schedule
-from hogbatch_torch._step import backends, method
+from hogbatch_torch._step import backends, block_sizes, method
 from hogbatch_torch._training.checkpoint import load_checkpoint
 from hogbatch_torch._training.planning import plan_run
 from hogbatch_torch._training.preparation import prepare
@@ -52,7 +52,7 @@ def test_other_rules_do_not_change_a_resumed_run(tmp_path, monkeypatch):
     unbroken = hb.train(TEXT, **TINY)
     begin(tmp_path)
     monkeypatch.setattr(method, "_is_block_faster", lambda *_: False)
-    monkeypatch.setattr(method, "_FEWEST_BLOCK_NEGATIVES", 64)
+    monkeypatch.setattr(block_sizes, "_FEWEST_NEGATIVES", 64)
     assert torch.equal(hb.train(TEXT, output=tmp_path, **TINY).vectors, unbroken.vectors)
 
 

@@ -241,7 +241,10 @@ def test_eval_section_scores_each_epoch_and_can_stop_the_run(tmp_path, corpus):
     assert (
         model.summary["scores"]["mine"] == model.evaluate_similarity(tmp_path / "mine.txt").spearman
     )
-    assert hb.train(corpus, callbacks=[hb.EarlyStopping("mine")], **options).summary["epochs"] < 4
+    scores = [record["scores"]["mine"] for record in model.metrics if record["scores"]]
+    first_miss = next(epoch for epoch in range(2, 9) if scores[epoch - 1] <= scores[epoch - 2])
+    stopped = hb.train(corpus, callbacks=[hb.EarlyStopping("mine")], **options)
+    assert int(stopped.summary["epochs"]) == first_miss
 
 
 def test_run_without_the_gensim_extra_says_so_and_trains(corpus, messages, monkeypatch):
