@@ -76,7 +76,7 @@ def test_damaged_provisional_ids_name_no_other_row(junk, at):
 @given(texts, st.integers(1, 1000), st.integers(1, 5))
 def test_sentences_do_not_depend_on_where_threads_cut(text, repeats, threads):
     with using_threads(threads):
-        assert read(pa.array([text * repeats])) == sentences_of(text * repeats)
+        assert read(pa.array([text * repeats]), cache=False) == sentences_of(text * repeats)
 
 
 @given(texts, st.integers(1, 40), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]))
@@ -102,13 +102,14 @@ def test_shares_hold_each_word_once(tmp_path, text, ranks, has_lines):
 def test_sliced_and_chunked_arrow_strings(cells, start, split, large):
     array = pa.array(cells, pa.large_string() if large else pa.string())[start:]
     expected = flat(sentences_of(cell or "") for cell in cells[start:])
-    assert read(pa.chunked_array([array[:split], array[split:]])) == expected
+    assert read(pa.chunked_array([array[:split], array[split:]]), cache=False) == expected
 
 
 @given(st.lists(st.none() | st.lists(st.none() | texts, min_size=2)), st.integers(0, 5))
 def test_sliced_arrow_token_lists_keep_tokens_whole(cells, start):
     expected = [[token for token in cell or () if token] for cell in cells[start:]]
-    assert read(pa.array(cells, pa.list_(pa.string()))[start:]) == list(filter(None, expected))
+    array = pa.array(cells, pa.list_(pa.string()))[start:]
+    assert read(array, cache=False) == list(filter(None, expected))
 
 
 def test_counts_above_two_to_the_32():

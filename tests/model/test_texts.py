@@ -52,7 +52,7 @@ def test_tokens_are_those_of_training(prose):
 def test_tokens_without_a_config_are_those_that_are_read(texts):
     model, texts = hb.Model(["a"], [[1.0]]), ["a", *texts]
     assert [t for text in texts for t in model.tokenize(text)] == [
-        t for s in read(texts) for t in s
+        t for s in read(texts, cache=False) for t in s
     ]
 
 
