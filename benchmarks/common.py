@@ -1,8 +1,12 @@
 """What the benchmarks share: settings, running and timing a process, and scoring."""
 
+import bz2
+import gzip
 import json
+import lzma
 import os
 import platform
+import shutil
 import statistics
 import subprocess
 import sys
@@ -13,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PAPER = {"dim": 300, "window": 5, "negative": 5, "sample": 1e-4, "min_count": 2, "epochs": 5}
+OPENERS = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}
 HOGBATCH = [sys.executable, "-m", "hogbatch_torch"]
 
 
@@ -60,6 +65,17 @@ def train(
 
 def absolute(path: str) -> Path:
     return Path(path).absolute()
+
+
+def one_file(corpus: Path, joined: Path) -> Path:
+    """The peers read a single plain file."""
+    if corpus.is_file() and corpus.suffix not in OPENERS:
+        return corpus
+    with joined.open("wb") as text:
+        for shard in sorted(corpus.iterdir()) if corpus.is_dir() else [corpus]:
+            with OPENERS.get(shard.suffix, open)(shard, "rb") as lines:
+                shutil.copyfileobj(lines, text)
+    return joined
 
 
 def summary(output: Path) -> dict:

@@ -1,35 +1,27 @@
 """Runs word2vec systems in turn on one text, and reports speed, memory and accuracy."""
 
 import argparse
-import bz2
 import functools
-import gzip
-import lzma
 import os
-import shutil
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import PAPER, absolute, add_scoring_arguments, gensim_scores, spread, write_results
+from common import (
+    PAPER,
+    absolute,
+    add_scoring_arguments,
+    gensim_scores,
+    one_file,
+    spread,
+    write_results,
+)
 from systems import SYSTEMS, Ours, add_peer_arguments, named_peers
 
 CORES = len(os.sched_getaffinity(0))
-OPENERS = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}
 # Each with its unit, and its digits in a table.
 COSTS = {"words_per_second": (1e6, 2), "process_seconds": (1, 1), "peak_mb": (1, 0)}
-
-
-def one_file(corpus: Path, scratch: Path) -> Path:
-    """The peers read a single plain file."""
-    if corpus.is_file() and corpus.suffix not in OPENERS:
-        return corpus
-    with (scratch / "text").open("wb") as text:
-        for shard in sorted(corpus.iterdir()) if corpus.is_dir() else [corpus]:
-            with OPENERS.get(shard.suffix, open)(shard, "rb") as lines:
-                shutil.copyfileobj(lines, text)
-    return scratch / "text"
 
 
 def print_table(results: dict) -> None:
@@ -58,28 +50,10 @@ def print_ratios(results: dict) -> None:
             print(f"{own} trains {speed:.2f}x {name}; the whole process is {1 / seconds:.2f}x")
 
 
-def draw(results: dict, scaling: dict, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    bars, lines = figure.subplots(1, 2, width_ratios=(3, 2))
-    speeds = [figures["words_per_second"] for figures in results.values()]
-    middle = [speed["median"] / 1e6 for speed in speeds]
-    ranges = [[abs(s[end] - s["median"]) / 1e6 for s in speeds] for end in ("min", "max")]
-    colours = ["C0" if name.startswith("hog") else "C7" for name in results]
-    bars.barh(list(results), middle, xerr=ranges, color=colours)
-    bars.invert_yaxis()
-    bars.set(xlabel="million words/s: median and range")
-    for name, by_threads in scaling.items():
-        lines.plot(list(by_threads), [v / 1e6 for v in by_threads.values()], "o-", label=name)
-        lines.set_xticks(list(by_threads))
-    lines.set(xlabel="threads", ylabel="million words/s, one epoch", ylim=0)
-    lines.legend()
-    figure.savefig(path, dpi=100)
-
-
 def main() -> None:
-    usual = [name for name in SYSTEMS if not name.endswith(("avx2", "subwords", "tree"))]
+    usual = [
+        name for name in SYSTEMS if not name.endswith(("avx2", "subwords", "tree", "fasttext"))
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--corpus", type=absolute, default=os.environ.get("HOGBATCH_LM1B"))
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=usual)
@@ -90,7 +64,6 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--repeats", type=int, default=3)
     add_scoring_arguments(parser)
-    parser.add_argument("--no-scaling", action="store_true", help="skip the runs by threads")
     parser.add_argument("--name", default="compare", help="of the files that are written")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
@@ -103,22 +76,13 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        text = one_file(args.corpus, scratch)
+        text = one_file(args.corpus, scratch / "text")
         runs = {name: [] for name in systems}
         for seed in range(1, args.repeats + 1):
             for name, system in systems.items():
                 output = scratch / f"{name}-{seed}"
                 runs[name].append(system.measure(text, output, seed=seed, **settings))
                 print(name, runs[name][-1].figures(), flush=True)
-
-        scaled = () if args.no_scaling else ("hogbatch", "hogwild")
-        scaling = {name: {} for name in scaled if name in systems}
-        for threads in sorted({min(2**n, args.threads) for n in range(11)}):
-            for name, by_threads in scaling.items():
-                once = systems[name].measure(
-                    text, scratch / "scaling", **settings | {"threads": threads, "epochs": 1}
-                )
-                by_threads[threads] = once.words_per_second
 
         score = functools.partial(gensim_scores, args=args)
         with ThreadPoolExecutor(CORES) as pool:
@@ -138,10 +102,8 @@ def main() -> None:
             key: (spread if key in COSTS else statistics.mean)(values)
             for key, values in columns.items()
         }
-    everything = {"results": results, "scaling": scaling, "runs": every_run}
+    everything = {"results": results, "runs": every_run}
     write_results(args.out, f"{args.name}-dim{args.dim}", settings | everything)
-    if scaling:
-        draw(results, scaling, args.out / f"{args.name}-dim{args.dim}.png")
     print_table(results)
     print_ratios(results)
 

@@ -13,6 +13,7 @@ fasttext.train_unsupervised(
     neg=int(flags["-negative"]),
     t=float(flags["-sample"]),
     minCount=int(flags["-min-count"]),
+    maxn=int(flags.get("-maxn", 6)),
     lr=float(flags["-alpha"]),
     epoch=int(flags["-iter"]),
     thread=int(flags["-threads"]),

@@ -94,6 +94,7 @@ SYSTEMS = {
     "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
+    "fasttext": Peer([*FASTTEXT, "-maxn", "0"], lr=0.05),
     "hogbatch-cbow": Ours({"architecture": "cbow"}),
     "gensim-cbow": Peer(GENSIM, cbow=True, lr=0.05),
     "hogbatch-subwords": Ours({"subwords": True}),
