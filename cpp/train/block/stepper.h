@@ -38,7 +38,7 @@ class BlockStepper {
 
  private:
   // The loss is only reported, and a sample of the steps tells it well enough.
-  static constexpr int64_t kStepsPerLoss = 31;
+  static constexpr int64_t kStepsPerLoss = 7;
 
   const BlockBackend& backend_;
   const Sampling& sampling_;
