@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import os
+import statistics
 import sys
 from collections import Counter
 
@@ -277,8 +278,9 @@ def test_command_under_torchrun_speaks_once_and_divides_the_cores(tmp_path, smal
 def test_a_rank_reads_only_its_own_share(sources, layout):
     shares = Corpus(hb.Config(data={"source": sources[layout]}).data, ranks=4).shares
     assert all(share.stripes == 1 for share in shares)
-    for hand in deal([share.size for share in shares], 4):
-        size = sum(len(text.data) for index in hand for text in shares[index].passages())
+    for own in deal([share.size for share in shares], 4):
+        raws = (raw for index in own for raw in shares[index].raw_passages())
+        size = sum(len(passage.data) for raw in raws for passage in raw())
         assert size == pytest.approx(sources["one file"].stat().st_size / 4, rel=0.1)
 
 
@@ -292,6 +294,8 @@ def test_four_ranks_are_as_accurate_as_one_on_real_text(tmp_path, lm1b):
         )
         assert result.returncode == 0, result.stderr
         scores.append(hb.load(tmp_path / str(ranks)).summary["scores"])
-    # One run's analogy score varies by 0.006 with the seed. benchmarks/ranks.py takes means.
+    # With the seed, a run's analogy score varies by 0.006 and its WS-353 by 0.02. So the latter is
+    # held to gensim's at these settings. benchmarks/ranks.py takes means.
     assert scores[1]["google"] >= scores[0]["google"] - 0.02
-    assert scores[1]["ws353"] >= scores[0]["ws353"] - 0.02
+    assert statistics.mean(scores[1].values()) >= statistics.mean(scores[0].values()) - 0.02
+    assert scores[1]["ws353"] > 0.471 + 0.01
