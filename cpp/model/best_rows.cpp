@@ -15,17 +15,22 @@ namespace {
 using at::Tensor;
 
 void run_anywhere(const Search& search, const Task& task) {
-  run(search, task);
+  RowSearch<8>::run(search, task);
 }
 
 #if defined(__x86_64__)
 __attribute__((target("avx2,fma"))) void run_with_avx2(const Search& search, const Task& task) {
-  run(search, task);
+  RowSearch<8>::run(search, task);
+}
+
+__attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma"))) void run_with_avx512(
+    const Search& search, const Task& task) {
+  RowSearch<16>::run(search, task);
 }
 
 auto runner() {
-  const bool has_avx2 = std::string_view(active_kernel().name).starts_with("AVX");
-  return has_avx2 ? run_with_avx2 : run_anywhere;
+  const std::string_view kernel = active_kernel().name;
+  return kernel == "AVX512" ? run_with_avx512 : kernel == "AVX2" ? run_with_avx2 : run_anywhere;
 }
 #else
 auto runner() {

@@ -19,7 +19,7 @@ from .lookups import Lookups
 
 Ranking = list[tuple[Any, float]]
 
-# `ops._best_rows` works on sixteen queries at once, however few there are.
+# `ops._best_rows` works on 16 or 32 queries at once, however few there are.
 FEWEST_FOR_A_BATCH = 4
 
 
