@@ -51,9 +51,8 @@ def print_ratios(results: dict) -> None:
 
 
 def main() -> None:
-    usual = [
-        name for name in SYSTEMS if not name.endswith(("avx2", "subwords", "tree", "fasttext"))
-    ]
+    unusual = ("avxvnni", "avx2", "subwords", "tree", "fasttext")
+    usual = [name for name in SYSTEMS if not name.endswith(unusual)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--corpus", type=absolute, default=os.environ.get("HOGBATCH_LM1B"))
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=usual)

@@ -39,14 +39,14 @@ class Measurement:
 @dataclass
 class Ours:
     settings: dict = field(default_factory=dict)
-    kernel: str = ""
+    environment: dict = field(default_factory=dict)
     python: str = sys.executable
 
     def measure(self, text: Path, output: Path, **settings: object) -> Measurement:
         """With an empty cache, so that it counts and parses the text as the peers do."""
         cache = output.with_name("cache")
         command = train(text, output, python=self.python, **settings | self.settings)
-        process = run(command, HOGBATCH_CACHE=str(cache), HOGBATCH_KERNEL=self.kernel)
+        process = run(command, HOGBATCH_CACHE=str(cache), **self.environment)
         shutil.rmtree(cache)
         return Measurement(summary(output)["words_per_second"], process, output)
 
@@ -90,7 +90,8 @@ FASTTEXT = [sys.executable, str(Path(__file__).with_name("fasttext_peer.py"))]
 SYSTEMS = {
     "hogbatch": Ours(),
     "hogbatch-window": Ours({"minibatch": "window"}),
-    "hogbatch-avx2": Ours(kernel="avx2"),
+    "hogbatch-avxvnni": Ours(environment={"HOGBATCH_BACKEND": "avxvnni"}),
+    "hogbatch-avx2": Ours(environment={"HOGBATCH_BACKEND": "avx2"}),
     "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
