@@ -1,4 +1,4 @@
-"""The manual: its code runs from an installed wheel, and its links lead somewhere."""
+"""The manual: its code from an installed wheel, its links, and its tables."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import tables
 import torch
 from helpers import ROOT, run
 
@@ -71,3 +72,12 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+def test_tables_are_those_of_the_results_files():
+    shown = [name for page in PAGES for _, name, _ in tables.PLACE.findall(page.read_text())]
+    assert sorted(shown) == sorted(tables.TABLES)
+    for page in PAGES:
+        assert page.read_text() == tables.with_current_tables(page), "run benchmarks/tables.py"
+    used = {results_file for results_file, _ in tables.TABLES.values()}
+    assert used == {path.stem for path in tables.RESULTS.iterdir()}
