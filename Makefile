@@ -10,7 +10,7 @@ INSTALL := $(VENV)/bin/pip install --no-build-isolation --editable
 WORKERS ?= 2
 PYTEST := OMP_WAIT_POLICY=passive $(VENV)/bin/pytest -n $(WORKERS) --dist loadfile
 
-.PHONY: demo test test-all test-oldest lint format notebooks sanitize fuzz
+.PHONY: demo test test-all test-oldest lint format notebooks results sanitize fuzz
 
 demo: $(VENV)/built
 	$(VENV)/bin/python examples/demo.py
@@ -44,6 +44,10 @@ format: $(VENV)/dev
 
 notebooks: $(VENV)/dev $(VENV)/built
 	$(VENV)/bin/python notebooks/store_outputs.py
+
+# docs/performance.md says what this needs.
+results: $(VENV)/dev $(VENV)/built
+	$(VENV)/bin/python benchmarks/results.py $(ARGS)
 
 # Builds a copy in build/, so the installed extension stays as it is. Python itself leaks at exit.
 sanitize: $(VENV)/dev
