@@ -33,6 +33,7 @@ def test_values_are_read_as_intended(tmp_path, encoding):
     "text, message",
     [
         ("data:\n\tsource: a\n", "line 2.*spaces, not tabs"),
+        ("lr: 1\ndim:\xa05\nseed: 2\n", "Line 2 has the space U.00A0"),
         ("dim: 1\nlr: 1\ndim: 2\n", "line 3: dim is repeated.*line 1"),
         ("data.column: a\ndata:\n  column: b\n", "line 3: data.column is repeated"),
         ("dim: 5\nwindwo: 5\n", "line 2: Unknown key 'windwo'. Did you mean 'window'"),

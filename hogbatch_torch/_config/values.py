@@ -5,6 +5,7 @@ string, `010` as 8 and a column named `no` as False.
 """
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -45,6 +46,16 @@ def _entries(node: yaml.Node, path: PathLike, section: str = "") -> Iterator[tup
             yield name, _value(value, where), where
 
 
+def _yaml_remedy(text: str, problem: str) -> str:
+    if "\\t" in problem:
+        return "Use spaces, not tabs."
+    # Text that is copied from a web page has these, and YAML fails only on a later line.
+    if odd := re.search(r"[^\S\x00-\x7f]", text):
+        line = text.count("\n", 0, odd.start()) + 1
+        return f"Line {line} has the space U+{ord(odd[0]):04X}. Type a plain one in its place."
+    return "Mend the YAML."
+
+
 def read_yaml(path: PathLike) -> tuple[dict[str, Any], dict[str, str]]:
     """Each key's value, and where in the file it stands."""
     is_named_yaml = os.fspath(path).lower().endswith((".yaml", ".yml"))
@@ -55,7 +66,7 @@ def read_yaml(path: PathLike) -> tuple[dict[str, Any], dict[str, str]]:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        remedy = "Use spaces, not tabs." if "\\t" in str(error.problem) else "Mend the YAML."
+        remedy = _yaml_remedy(text, str(error.problem))
         raise HogBatchError(f"{path}, line {line}: {error.problem}. {remedy}") from None
     except (yaml.YAMLError, RecursionError) as error:
         raise HogBatchError(f"{path} is not a YAML config: {error}") from None
