@@ -9,6 +9,9 @@ namespace {
 constexpr Quad kSignBits = 0x80808080;
 // Keeps a row of zeros from being divided by zero, and products of scales from being denormal.
 constexpr float kLeastScale = 1e-12f;
+// How early a row is brought into the nearest cache. Wider vectors get to it sooner.
+constexpr int kRowsAhead = (kLanes == 16 ? 4 : 2) * kGroup;
+static_assert(kRowsAhead <= kPadding);
 
 // Copies a group's rows, a vector of each in turn, and measures them. Returns what to multiply each
 // by, in lane r for row r. Other threads write to the rows at any time, so only a copy is sure to
@@ -58,7 +61,7 @@ INLINE inline Ints quantize_group(const Side& side, int64_t first, int64_t dim, 
   Quad* transposed = side.transposed[0] + first;
   const int64_t stride = side.transposed.stride;
   const float* ahead[kGroup];
-  UNROLL for (int r = 0; r < kGroup; ++r) ahead[r] = side.values[first + 2 * kGroup + r];
+  UNROLL for (int r = 0; r < kGroup; ++r) ahead[r] = side.values[first + kRowsAhead + r];
   Ints sums = {};
   for_lines(dim, [&]<int Vectors>(int64_t line) INLINE {
     UNROLL for (int r = 0; r < kGroup; ++r) __builtin_prefetch(ahead[r] + line);
