@@ -91,7 +91,8 @@ SYSTEMS = {
     "hogbatch": Ours(),
     "hogbatch-window": Ours({"minibatch": "window"}),
     "hogbatch-avxvnni": Ours(environment={"HOGBATCH_BACKEND": "avxvnni"}),
-    "hogbatch-avx2": Ours(environment={"HOGBATCH_BACKEND": "avx2"}),
+    # Beside the AVX-512 kernel, `auto` would pass this back end over for the window step.
+    "hogbatch-avx2": Ours({"minibatch": "block"}, environment={"HOGBATCH_BACKEND": "avx2"}),
     "hogbatch-paper": Ours({"share_negatives": 1, "private_rows": 0}),
     "hogwild": Ours({"algorithm": "hogwild"}),
     "gensim": Peer(GENSIM),
