@@ -59,7 +59,7 @@ def commands(data: Path, wikipedia: Path, news: Path, args: argparse.Namespace) 
         "full-size": ["full_size.py", "--words", 100_000_000, *peer],
         "cores": ["cores.py", wikipedia],
         "readers": ["readers.py"],
-        "hub": ["hub.py", "dim=16", "epochs=2", "threads=32", "--corpus", data / "lm1b-heldout"],
+        "hub": ["hub.py", "threads=32", "--corpus", data / "lm1b-heldout"],
         "event-log": ["event_log.py"],
         "recommendations": ["recommendations.py", *sorted(data.glob("sessions/*.txt"))],
         "sentence-vectors": ["sentence_vectors.py", wikipedia, *sorted(scores.glob("stsb-*.csv"))],
