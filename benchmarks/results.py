@@ -32,12 +32,9 @@ def commands(data: Path, wikipedia: Path, news: Path, args: argparse.Namespace) 
     def ranks(name: str, corpus: Path, repeats: int, *more: object) -> list:
         return ["ranks.py", *more, "--name", name, "--corpus", corpus, "--repeats", repeats, *sets]
 
-    methods = [
-        f"{system}-{kind}"
-        for kind in ("cbow", "subwords", "tree")
-        for system in ("hogbatch", "gensim")
-    ]
-    methods.insert(4, "fasttext-subwords")
+    methods = ["hogbatch-cbow", "gensim-cbow"]
+    methods += ["hogbatch-subwords", "gensim-subwords", "fasttext-subwords"]
+    methods += ["hogbatch-tree", "gensim-tree"]
     flags = Path("/proc/cpuinfo").read_text().split()
     steps = [f"hogbatch-{flag.replace('_', '')}" for flag in ("avx_vnni", "avx2") if flag in flags]
     steps += ["hogbatch-window", "hogbatch-paper", "hogwild", "gensim"]
